@@ -1,0 +1,1 @@
+"""Triton kernels for block diffusion, and the PyTorch twins that specify them."""

@@ -1,0 +1,1 @@
+"""`blockserve bench`: workloads, the systems to compare, experiments and their report."""

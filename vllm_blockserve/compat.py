@@ -1,0 +1,30 @@
+"""The vLLM versions that we run on, and each difference between them. tests/test_compat.py says when one can go."""
+
+from typing import Any
+
+from packaging.specifiers import SpecifierSet
+from packaging.version import InvalidVersion, Version
+
+SUPPORTED_VLLM = ">=0.32,<0.36"
+
+
+def version_problem(version: str) -> str | None:
+    try:
+        if Version(version).base_version in SpecifierSet(SUPPORTED_VLLM):
+            return None
+    except InvalidVersion:
+        pass
+    return f"vllm-blockserve needs vllm{SUPPORTED_VLLM}, and this is {version}; run: pip install 'vllm{SUPPORTED_VLLM}'"
+
+
+def runner_output(request_ids: list[str], token_ids: list[list[int]], logprobs: Any) -> Any:
+    from vllm.v1.outputs import ModelRunnerOutput
+
+    fields: dict[str, Any] = {}
+    if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # Gone in 0.35.
+        fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
+    return ModelRunnerOutput(req_ids=request_ids, sampled_token_ids=token_ids, logprobs=logprobs, **fields)
+
+
+def collects_stats(scheduler: Any) -> bool:
+    return scheduler.collect_stats if hasattr(scheduler, "collect_stats") else scheduler.log_stats  # Renamed by 0.35.

@@ -1,0 +1,1 @@
+"""One file for each model family, over the network that they share."""

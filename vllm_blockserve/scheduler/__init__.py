@@ -1,0 +1,1 @@
+"""All the state of requests, and the choice of the rows in each pass."""

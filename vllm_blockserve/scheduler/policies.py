@@ -1,0 +1,182 @@
+"""Which rows run in the next pass. Plain Python: no vLLM, no torch, and the time is an argument."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from vllm_blockserve.scheduler.canvas import Canvas
+from vllm_blockserve.scheduler.queue import Queue
+
+# Sand filling looks this far down the queue, so that a pass costs the same however long the queue is.
+SAND_LOOKAHEAD = 64
+
+
+class PagePool(Protocol):
+    def reserve(self, canvas: Canvas) -> bool:
+        """Grow the canvas's pages to its width, or change nothing and return False."""
+
+    def release(self, canvas: Canvas) -> None:
+        """Take back the pages of a canvas that is being preempted."""
+
+
+@dataclass(slots=True)
+class Plan:
+    """The rows of one pass."""
+
+    rows: list[Canvas] = field(default_factory=list)
+    tokens: int = 0
+    widest: int = 0
+
+    def add(self, canvas: Canvas) -> None:
+        self.rows.append(canvas)
+        self.tokens += canvas.cost
+        self.widest = max(self.widest, canvas.width)
+
+
+class Policy(ABC):
+    """What both policies share: a block under way always runs, and a new one opens if it fits."""
+
+    def __init__(self, pool: PagePool, budget: int, max_rows: int, max_wait: float, sort: bool = True) -> None:
+        self.pool, self.budget, self.max_rows, self.max_wait, self.sort = pool, budget, max_rows, max_wait, sort
+        self.running: dict[Canvas, None] = {}
+        self.queue = Queue(self.queue_order)
+        self._arrivals = itertools.count()
+        self._last_jump = -math.inf
+
+    @abstractmethod
+    def plan(self, now: float, admit: bool = True) -> Plan: ...
+
+    @abstractmethod
+    def spent(self, rows: int, tokens: int, widest: int) -> int:
+        """How much of the budget a pass of this size uses."""
+
+    def queue_order(self, canvas: Canvas) -> tuple[int, ...]:
+        return canvas.priority, canvas.arrival
+
+    def next_in_queue(self, plan: Plan) -> Canvas | None:
+        return next(iter(self.queue), None)
+
+    def add(self, canvas: Canvas, now: float) -> None:
+        canvas.arrival, canvas.waiting_since = next(self._arrivals), now
+        self.queue.add(canvas)
+
+    def remove(self, canvas: Canvas) -> None:
+        if canvas in self.running:
+            del self.running[canvas]
+        else:
+            self.queue.remove(canvas)
+
+    def advance(self, canvas: Canvas, block: list[int], now: float) -> list[int]:
+        """Record a pass of this row, and give the tokens that it settled."""
+        canvas.waiting_since = now
+        return canvas.advance(block)
+
+    def preempt(self, canvas: Canvas) -> None:
+        del self.running[canvas]
+        self.pool.release(canvas)
+        canvas.lose_pages()
+        self.queue.add(canvas)
+
+    def blocks_under_way(self) -> Plan:
+        plan = Plan()
+        for canvas in self.running:
+            if canvas.step:
+                plan.add(canvas)
+        return plan
+
+    def open_blocks(self, plan: Plan, now: float, admit: bool) -> deque[Canvas]:
+        """Add rows to the plan until one doesn't fit, and return the running rows that were left out.
+
+        Nothing is taken from behind a row that doesn't fit: that is how the budget is held for it.
+        """
+        ready = deque(sorted((c for c in self.running if not c.step), key=lambda c: self._turn(c, now)))
+        while True:
+            canvas = self._overdue(ready, now) if admit else None
+            canvas = canvas or (ready[0] if ready else self.next_in_queue(plan) if admit else None)
+            if canvas is None or not self._fits(plan, canvas):
+                return ready
+            jumps = bool(ready) and canvas not in self.running and canvas.arrival > ready[0].arrival
+            if not self._make_room(canvas, ready):
+                return ready
+            if canvas in self.running:
+                ready.popleft()
+            else:
+                self.queue.remove(canvas)
+                self.running[canvas] = None
+            if jumps:
+                self._last_jump = now
+            plan.add(canvas)
+
+    def _turn(self, canvas: Canvas, now: float) -> tuple[float, ...]:
+        if now - canvas.waiting_since >= self.max_wait:
+            return 0, canvas.waiting_since, canvas.arrival
+        return 1, canvas.priority, canvas.arrival
+
+    def _overdue(self, ready: deque[Canvas], now: float) -> Canvas | None:
+        """The waiting request that goes before the running rows, if there is one."""
+        canvas = self.queue.longest_waiting()
+        if canvas is None or now - canvas.waiting_since < self.max_wait:
+            return None
+        if not ready:
+            return canvas
+        # In a long backlog every request is overdue. If each could displace older rows, all would finish last.
+        may_pass = canvas.arrival < ready[0].arrival or now - self._last_jump >= self.max_wait
+        return canvas if may_pass and canvas.waiting_since < ready[0].waiting_since else None
+
+    def _fits(self, plan: Plan, canvas: Canvas) -> bool:
+        return self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.width)) <= self.budget
+
+    def _make_room(self, canvas: Canvas, ready: deque[Canvas]) -> bool:
+        """Get a seat and pages, preempting from the back of `ready`: those rows are between blocks."""
+        while (canvas not in self.running and len(self.running) >= self.max_rows) or not self.pool.reserve(canvas):
+            if not ready:
+                return False
+            victim = ready.pop()
+            self.preempt(victim)
+            if victim is canvas:
+                return False
+        return True
+
+
+class StepPolicy(Policy):
+    """No barrier between rows. The budget bounds the tokens that one pass computes."""
+
+    def spent(self, rows: int, tokens: int, widest: int) -> int:
+        return tokens
+
+    def plan(self, now: float, admit: bool = True) -> Plan:
+        plan = self.blocks_under_way()
+        self.open_blocks(plan, now, admit)
+        return plan
+
+
+class CyclePolicy(Policy):
+    """The paper's Algorithm 1. The budget bounds the box: rows times the widest row."""
+
+    def spent(self, rows: int, tokens: int, widest: int) -> int:
+        return rows * widest
+
+    def plan(self, now: float, admit: bool = True) -> Plan:
+        plan = self.blocks_under_way()
+        if not plan.rows:  # The cycle is over, and finished requests have been evicted.
+            for outside_the_box in self.open_blocks(plan, now, admit):
+                self.preempt(outside_the_box)
+        return plan
+
+    def queue_order(self, canvas: Canvas) -> tuple[int, ...]:
+        unstarted = len(canvas.tokens) == canvas.prompt_len
+        return canvas.priority, unstarted, canvas.prompt_len * self.sort, canvas.arrival
+
+    def next_in_queue(self, plan: Plan) -> Canvas | None:
+        """Sand filling: a row that fits the present box goes before one that would widen it."""
+        head = super().next_in_queue(plan)
+        if head is None:
+            return None
+        nearby = itertools.islice(self.queue, SAND_LOOKAHEAD)
+        return next((c for c in nearby if c.width <= plan.widest and c.priority == head.priority), head)
+
+
+POLICIES: dict[str, type[Policy]] = {"step": StepPolicy, "cycle": CyclePolicy}
