@@ -25,14 +25,18 @@ class BlockPass:
         arrays = packing.pack(rows, self.page_size, self.kv.kernel_page_size, self.model.config.logit_shift)
         tensors, row_tensors = self._upload(arrays, row_arrays(rows))
         self.kv.clear(tensors["ragged_pages"])
-        with self.kv.attend("query_starts", arrays, tensors, write=True):
-            query, key, value, residual = self.model.model(tensors["input_ids"], tensors["positions"])
-            self.kv.write_last_layer(key, value, tensors["slots"])
+        with self.kv.for_all_tokens(arrays, tensors):
+            picked = self.run_trunk(tensors)
         # Two-way attention doesn't ask where a query stands, so the masked positions can go on alone.
-        with self.kv.attend("proposal_starts", arrays, tensors, write=False):
-            picks = tensors["picks"]
-            hidden = self.model.finish(*(part.index_select(0, picks) for part in (query, key, value, residual)))
+        with self.kv.for_proposals(arrays, tensors):
+            hidden = self.model.finish(*picked)
         return self.sampler(hidden, rows, tensors, row_tensors)
+
+    def run_trunk(self, tensors: dict[str, torch.Tensor]) -> list[torch.Tensor]:
+        """Write every layer's KV, and give what the last layer needs of the proposing positions."""
+        query, key, value, residual = self.model.model(tensors["input_ids"], tensors["positions"])
+        self.kv.write_last_layer(key, value, tensors["slots"])
+        return [part.index_select(0, tensors["picks"]) for part in (query, key, value, residual)]
 
     def _upload(
         self, arrays: dict[str, np.ndarray], by_row: dict[int, dict[str, np.ndarray]]

@@ -16,6 +16,10 @@ def multiplies_natively(dtype: torch.dtype) -> bool:
     return dtype != torch.float16 or torch.ops.mkldnn._is_mkldnn_fp16_supported()
 
 
+def float32_copies_fit(num_weights: int) -> bool:
+    return 4 * num_weights <= COPIES_SHARE * psutil.virtual_memory().total
+
+
 def widen_products(model: nn.Module, dtype: torch.dtype) -> None:
     """Multiply half-precision weights as float32 where the CPU has no instructions for them.
 
@@ -24,7 +28,7 @@ def widen_products(model: nn.Module, dtype: torch.dtype) -> None:
     if multiplies_natively(dtype):
         return
     layers = [layer for layer in model.modules() if hasattr(layer, "cpu_linear") and layer.weight.numel()]
-    keep_copies = sum(4 * layer.weight.numel() for layer in layers) <= COPIES_SHARE * psutil.virtual_memory().total
+    keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
         layer.cpu_linear = _from_copy(layer.weight) if keep_copies and ops._supports_onednn else _widening_each_time
 
@@ -40,3 +44,15 @@ def _from_copy(weight: Tensor) -> object:
 
 def _widening_each_time(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return nn.functional.linear(x.float(), weight.float(), None if bias is None else bias.float()).to(x.dtype)
+
+
+def cache_views(cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
+    """Keys and values as [page, slot, head, channel]. The CPU back end keeps each page's keys transposed."""
+    keys, values = cache.flatten(2).chunk(2, -1)
+    return keys.unflatten(2, (head_size, -1)).permute(0, 3, 1, 2), values.unflatten(2, (-1, head_size)).transpose(1, 2)
+
+
+def attend_whole_row(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """A refresh has all its keys at hand, and PyTorch's dense attention is faster than the paged one."""
+    heads_first = (part.transpose(0, 1)[None] for part in (query, key, value))
+    return nn.functional.scaled_dot_product_attention(*heads_first, enable_gqa=True)[0].transpose(0, 1)

@@ -45,7 +45,7 @@ class BlockWorker(PlatformWorker):
         choice = read_server_options(self.vllm_config.additional_config).kernels
         use_triton = choice == "triton" or (choice == "auto" and self.device.type != "cpu")
         kernels = self._triton_kernels(kv, must_work=choice == "triton") if use_triton else Kernels()
-        kv.write_with(kernels.write_kv)
+        kv.install(kernels.write_kv)
         sampler = Sampler(model.compute_logits, kernels, model.config.mask_token_id, self.model_config.logprobs_mode)
         self.block_pass = BlockPass(model, kv, sampler, self.device, self.cache_config.block_size)
         return times
@@ -58,6 +58,13 @@ class BlockWorker(PlatformWorker):
             self.profiler.step()
         blocks, logprobs = self.block_pass(batch.rows) if batch.rows else ([], {})
         return compat.runner_output(list(batch.num_scheduled_tokens), blocks, logprobs)
+
+    def describe_pass(self) -> tuple[str, dict[str, str]]:
+        """The attention back end, and what runs each kernel."""
+        kernels = vars(self.block_pass.sampler.kernels)
+        return self.block_pass.kv.backend, {
+            name: "twin" if kernel is getattr(Kernels, name) else "Triton" for name, kernel in kernels.items()
+        }
 
     def _triton_kernels(self, kv: PagedKV, must_work: bool) -> Kernels:
         config, layer = self.model_config, kv.last_layer

@@ -1,0 +1,61 @@
+import os
+
+import pytest
+
+from vllm_blockserve.local_env import LOCAL_ONLY, OFFLINE
+
+# vLLM reads these when it is imported.
+os.environ.update(LOCAL_ONLY | OFFLINE, VLLM_ENABLE_V1_MULTIPROCESSING="0")
+
+import torch
+
+if not torch.cuda.is_available():
+    # Triton chooses its interpreter when it is imported, and vLLM must not mistake that for a device.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TRITON_INTERPRET", "1")
+        import triton.language  # noqa: F401
+
+from harness import Engine, Server, toy
+
+
+@pytest.fixture(scope="session")
+def engines():
+    """One eager float32 engine for each family, started when first asked for."""
+    started = {}
+
+    def get(family):
+        if family not in started:
+            started[family] = Engine(toy(family), enforce_eager=True, block_size=32, max_logprobs=-1)
+        return started[family]
+
+    return get
+
+
+def lend(engine):
+    engine.use()
+    yield engine
+    engine.assert_idle()
+
+
+@pytest.fixture(params=["llada", "dream"])
+def engine(request, engines):
+    yield from lend(engines(request.param))
+
+
+@pytest.fixture
+def llada(engines):
+    yield from lend(engines("llada"))
+
+
+@pytest.fixture
+def dream(engines):
+    yield from lend(engines("dream"))
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """Compiled, as by default, with a KV pool of four full rows and a checkpoint that has its own defaults."""
+    model = toy("llada", tmp_path_factory.mktemp("served"), generation={"max_new_tokens": 32, "temperature": 1.5})
+    flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
+    with Server(model, *flags.split(), log=model / "server.log") as running:
+        yield running

@@ -1,0 +1,70 @@
+"""Stored runs as the figures that tables and plots show."""
+
+from collections.abc import Callable, Hashable, Iterable
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+Record = dict[str, Any]
+
+NAMES = {
+    "vanilla": "Vanilla",
+    "static": "Fast-dLLM (static)",
+    "paper": "BlockServe as published",
+    "fixed": "BlockServe Fixed",
+    "budget": "BlockServe Budget",
+    "cycle": "cycle",
+    "step": "step",
+}
+
+
+def label(system: str, settings: dict[str, Any]) -> str:
+    return " ".join([system, *(f"{name}={value}" for name, value in settings.items())])
+
+
+def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, list[Record]]:
+    groups: dict[Any, list[Record]] = {}
+    for record in records:
+        groups.setdefault(key(record), []).append(record)
+    return groups
+
+
+def by_case(records: Iterable[Record]) -> dict[tuple[str, str], list[Record]]:
+    return grouped(records, lambda record: (record["model"], record["workload"]))
+
+
+def typical_runs(records: Iterable[Record]) -> list[Record]:
+    """Of each run's repeats, the one that took the median time."""
+    repeats = grouped(records, lambda r: (r["model"], r["workload"], label(r["system"], r["settings"])))
+    return [sorted(runs, key=lambda r: r.get("seconds", r.get("host_ms")))[len(runs) // 2] for runs in repeats.values()]
+
+
+def speed(record: Record) -> float:
+    return record["tokens"] / record["seconds"]
+
+
+def best(records: Iterable[Record], system: str) -> Record | None:
+    """The system's fastest exact run."""
+    exact = (r for r in records if r["system"] == system and "refresh_interval" not in r["settings"])
+    return max(exact, key=speed, default=None)
+
+
+def service_times(record: Record) -> list[float]:
+    """From a request's first pass to its reply, as the paper measures latency."""
+    return [request["finished"] - request["started"] for request in record["requests"]]
+
+
+def latencies(record: Record, until: str) -> tuple[float, float]:
+    """Median and 99th percentile of the time from arrival."""
+    times = [request[until] - request["arrived"] for request in record["requests"]]
+    return median(times), float(np.percentile(times, 99))
+
+
+def compute_ratio(record: Record) -> float:
+    """The paper's R: unfinished requests in a block-cycle, over the batch size."""
+    return record["active_rows"] / record["settings"]["batch"]
+
+
+def ablated(record: Record) -> tuple[str, Any]:
+    return next((name, value) for name, value in record["settings"].items() if name != "batch")

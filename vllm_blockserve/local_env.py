@@ -1,0 +1,21 @@
+"""The environment of our own commands and tests, which talk to loopback only."""
+
+import os
+
+LOCAL_ONLY = {
+    "VLLM_HOST_IP": "127.0.0.1",
+    "VLLM_NO_USAGE_STATS": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    # vLLM's default binding leaves a core idle, which on a small CPU is half of them.
+    "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+}
+OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1"}
+
+
+def prepare(offline: bool) -> None:
+    """For a command that runs an engine in its own process. Call it before vLLM is imported."""
+    quiet = {"VLLM_LOGGING_LEVEL": "ERROR"}
+    for name, value in (LOCAL_ONLY | quiet | (OFFLINE if offline else {})).items():
+        os.environ.setdefault(name, value)
+    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
