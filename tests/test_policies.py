@@ -89,9 +89,12 @@ def test_a_full_context_prompt_starts_within_max_wait_and_one_cycle(policy, limi
 
 @both
 def test_an_overdue_backlog_is_not_served_in_slices(policy):
-    simulation = Simulation(policy, 999, max_rows=4, max_wait=20)
-    simulation.rounds(**{f"r{n}": Job(10, 8) for n in range(100)})
-    assert len(simulation.pool.preempted) <= simulation.now / 20
+    simulation = Simulation(policy, 4096, max_rows=4, max_wait=20)
+    trace = simulation.rounds(**{f"r{n}": Job(10, 8) for n in range(100)})
+    assert 0 < len(simulation.pool.preempted) <= simulation.now / 20
+    for name in simulation.pool.preempted:  # It takes the next free seat, and does not wait out the backlog.
+        passes = [number for number, each in enumerate(trace) if name in each.running.split()]
+        assert passes[-1] - passes[0] < 2 * 8
 
 
 @both

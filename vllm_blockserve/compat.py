@@ -28,3 +28,9 @@ def runner_output(request_ids: list[str], token_ids: list[list[int]], logprobs: 
 
 def collects_stats(scheduler: Any) -> bool:
     return scheduler.collect_stats if hasattr(scheduler, "collect_stats") else scheduler.log_stats  # Renamed by 0.35.
+
+
+def uses_first_ray_executor() -> bool:
+    from vllm import envs
+
+    return not getattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND", True)  # The choice is gone in 0.35.

@@ -8,7 +8,7 @@ from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
-from vllm_blockserve import support
+from vllm_blockserve import compat, plugin, support
 from vllm_blockserve.models.family import not_supported
 from vllm_blockserve.options import CONFIG_KEY, check_options, read_server_options
 
@@ -104,6 +104,7 @@ class Configure(VerifyAndUpdateConfig):
         config.cache_config.enable_prefix_caching = False
         _settle_attention(config.attention_config)
         _turn_off_cuda_graphs(config)
+        _settle_ray(config.parallel_config)
         if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
             hf_config.max_position_embeddings = min(hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens)
         if current_platform.is_cpu():
@@ -127,6 +128,19 @@ def _turn_off_cuda_graphs(config: Any) -> None:
     if mode not in (None, CUDAGraphMode.NONE):
         raise ValueError(f"cudagraph_mode={mode} is not supported for LLaDA and Dream: CUDA graphs stay off")
     config.compilation_config.cudagraph_mode = CUDAGraphMode.NONE
+
+
+def _settle_ray(parallel_config: Any) -> None:
+    if "ray" not in (parallel_config.distributed_executor_backend, parallel_config.data_parallel_backend):
+        return
+    if compat.uses_first_ray_executor():
+        raise ValueError("VLLM_USE_RAY_V2_EXECUTOR_BACKEND=0 is not supported: that executor bypasses our worker")
+    if current_platform.is_cpu():
+        from vllm_blockserve.ray_on_cpu import CpuRayExecutor
+
+        plugin.let_ray_count_cpus()
+        if parallel_config.distributed_executor_backend == "ray":
+            parallel_config.distributed_executor_backend = CpuRayExecutor
 
 
 def _size_cpu_pool(config: Any) -> None:

@@ -11,7 +11,7 @@ from vllm.sampling_params import SamplingParams
 from vllm.tokenizers import get_tokenizer
 
 from vllm_blockserve import support
-from vllm_blockserve.options import OptionError, check_options, foreign_keys, read_request_options, read_server_options
+from vllm_blockserve.options import REQUEST_READERS, OptionError, check_options, foreign_keys, read_request_options, read_server_options
 
 logger = init_logger("vllm.blockserve")
 
@@ -52,6 +52,8 @@ def check_http_fields(request: Any) -> None:
         value = getattr(request, name)
         if value != type(request).model_fields[name].default and value not in (None, "", [], {}):
             raise refusal(name, REFUSED_FIELDS[name])
+    for name in (request.model_extra or {}).keys() & REQUEST_READERS.keys():  # vLLM would drop it with a log line.
+        raise RequestError(f'{name} goes inside vllm_xargs, as in "vllm_xargs": {{"{name}": ...}}', parameter=name)
 
 
 class FrontEnd:

@@ -1,6 +1,7 @@
 """The environment of our own commands and tests, which talk to loopback only."""
 
 import os
+import sys
 
 LOCAL_ONLY = {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -10,6 +11,8 @@ LOCAL_ONLY = {
     # vLLM's default binding leaves a core idle, which on a small CPU is half of them.
     "VLLM_CPU_OMP_THREADS_BIND": "nobind",
 }
+if sys.platform == "linux":
+    LOCAL_ONLY["GLOO_SOCKET_IFNAME"] = "lo"
 OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1"}
 
 

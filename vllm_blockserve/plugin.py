@@ -204,3 +204,14 @@ def _hook_metrics() -> None:
         if scheduler_stats is not None and hasattr(manager, "blockserve"):
             manager.blockserve.take_work(scheduler_stats, kwargs.get("engine_idx") or 0)
         stock(manager, scheduler_stats, *args, **kwargs)
+
+
+def let_ray_count_cpus() -> None:
+    """Called only in the processes of one of our models that asks for Ray on a CPU."""
+    from vllm.platforms import current_platform
+    from vllm.v1.executor import ray_executor_v2
+
+    from vllm_blockserve.ray_on_cpu import CpuRayWorker
+
+    type(current_platform).ray_device_key = "CPU"
+    ray_executor_v2.RayWorkerProc = CpuRayWorker

@@ -196,3 +196,17 @@ ENGINE_ARGS = [
         video_pruning_rate encoder_cache_size ec_events_config ec_manager_config ec_transfer_config""",
     ),
 ]
+
+
+def as_markdown() -> str:
+    lines = ["| Where | Names | Status | Note |", "| --- | --- | --- | --- |"]
+    for where, groups in (("Sampling", SAMPLING_PARAMS), ("HTTP", HTTP_FIELDS), ("Engine", ENGINE_ARGS)):
+        for group in groups:
+            names = ", ".join(f"`{name}`" for name in group.names)
+            note = group.note if group.works else f"{group.note[0].upper()}{group.note[1:]}."
+            lines.append(f"| {where} | {names} | {'works' if group.works else '**refused**'} | {note} |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(as_markdown())

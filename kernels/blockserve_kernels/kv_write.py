@@ -9,7 +9,7 @@ TOKENS_PER_PROGRAM = 16
 
 @triton.jit
 def _copy(
-    source: tl.tensor, source_strides: tuple, cache: tl.tensor, cache_strides: tuple,
+    source: tl.tensor, source_strides: tl.tuple, cache: tl.tensor, cache_strides: tl.tuple,
     tokens: tl.tensor, pages: tl.tensor, slots: tl.tensor, live: tl.tensor, channels: tl.tensor,
 ) -> None:  # fmt: skip
     head = tl.program_id(1).to(tl.int64)
@@ -20,9 +20,9 @@ def _copy(
 
 @triton.jit(do_not_specialize=["pages_stride", "num_tokens"])
 def write_kv_kernel(
-    key: tl.tensor, key_strides: tuple, value: tl.tensor, value_strides: tuple,
-    key_cache: tl.tensor, key_cache_strides: tuple, value_cache: tl.tensor, value_cache_strides: tuple,
-    rows: tl.tensor, positions: tl.tensor, page_table: tl.tensor, pages_stride: int, num_tokens: int,
+    key: tl.tensor, key_strides: tl.tuple, value: tl.tensor, value_strides: tl.tuple,
+    key_cache: tl.tensor, key_cache_strides: tl.tuple, value_cache: tl.tensor, value_cache_strides: tl.tuple,
+    rows: tl.tensor, positions: tl.tensor, page_table: tl.tensor, pages_stride: tl.tensor, num_tokens: tl.tensor,
     PAGE_SIZE: tl.constexpr, HEAD_SIZE: tl.constexpr, CHANNELS: tl.constexpr, TOKENS: tl.constexpr,
 ) -> None:  # fmt: skip
     # A KV pool can hold more than 2**31 numbers, so offsets are 64 bits wide.

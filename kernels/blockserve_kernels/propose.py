@@ -33,7 +33,7 @@ def _gumbel(noise_key: tl.tensor, words: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def propose_kernel(
-    logits: tl.tensor, logits_stride: int, scores: tl.tensor, scores_stride: int, mask_id: int,
+    logits: tl.tensor, logits_stride: tl.tensor, scores: tl.tensor, scores_stride: tl.tensor, mask_id: tl.tensor,
     temperatures: tl.tensor, noise_keys: tl.tensor, measures: tl.tensor, tokens: tl.tensor, confidences: tl.tensor,
     NUM_WORDS: tl.constexpr, TILE: tl.constexpr, HAS_SCORES: tl.constexpr,
 ) -> None:  # fmt: skip

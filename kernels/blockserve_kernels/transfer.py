@@ -47,12 +47,13 @@ def transfer_kernel(
             by_factor = tl.minimum(by_factor, tl.min(tl.where(too_low, ranks, size)))
     by_factor += (by_factor == size - 1).to(tl.int32)
     count = tl.where(rule == THRESHOLD, by_threshold, tl.where(rule == FACTOR, by_factor, limit.to(tl.int32)))
+    count = tl.where(num_nans > 0, size, tl.maximum(count, 1))
 
     for first in range(0, size, TILE):
         indices = first + tl.arange(0, TILE)
         present = indices < size
         own = tl.load(confidences + indices, mask=present, other=float("-inf"))
-        fixed = present & ((num_nans > 0) | (_rank(confidences, own, indices, size, TILE) < tl.maximum(count, 1)))
+        fixed = present & (_rank(confidences, own, indices, size, TILE) < count)
         token = tl.where(num_nans > 0, FAILED, tl.load(tokens + start + indices, mask=fixed))
         tl.store(blocks + tl.load(places + start + indices, mask=fixed), token, mask=fixed)
 

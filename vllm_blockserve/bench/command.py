@@ -24,6 +24,7 @@ from vllm_blockserve.checkpoints import checkpoint_folder
 
 DEFAULT_LIMIT = 256
 DEFAULT_REQUESTS, QUICK_REQUESTS = 32, 16
+QUICK_SCALE = 0.4
 INTERRUPTED = 130
 
 
@@ -141,4 +142,6 @@ def _workload(name: str, args: argparse.Namespace) -> Workload:
         return HarnessTask(name, size, args.datasets, args.allow_code_execution, judge).workload(limit)
     if Path(name) in args.prompts:
         return Workload(name, read_prompts(Path(name), args.encoding)[:size], limit)
-    return Workload(name, built_in(name, size or DEFAULT_REQUESTS, args.seed), args.max_tokens or BUILT_IN_LIMIT)
+    scale = QUICK_SCALE if args.quick else 1
+    requests = built_in(name, size or DEFAULT_REQUESTS, args.seed, scale)
+    return Workload(name, requests, args.max_tokens or round(BUILT_IN_LIMIT * scale))

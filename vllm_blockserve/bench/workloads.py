@@ -1,5 +1,6 @@
 """The requests of a benchmark, and the built-in sets of them."""
 
+import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,13 +32,13 @@ class Workload:
         return sum(marks) / len(marks) if marks else None
 
 
-def built_in(name: str, count: int, seed: int) -> list[Request]:
+def built_in(name: str, count: int, seed: int, scale: float = 1) -> list[Request]:
     """The first three follow, at 5/8 scale, the paper's lengths for GSM8K, HumanEval and TruthfulQA."""
     rng = random.Random(seed)
-    return [_draw(rng, name) for _ in range(count)]
+    return [_draw(rng, name, scale) for _ in range(count)]
 
 
-def _draw(rng: random.Random, name: str) -> Request:
+def _draw(rng: random.Random, name: str, scale: float) -> Request:
     if name == "mixed":
         name = rng.choice(["long-prompt", "short-prompt", "short-answer", "short-answer"])
     if name == "short-answer":
@@ -46,6 +47,6 @@ def _draw(rng: random.Random, name: str) -> Request:
         kind = rng.choices(["up", "down", "repeat", "reverse"], [4, 4, 1, 1])[0]
         length = rng.randint(120, 150)
         prompt = rng.gauss(640, 110) if name == "long-prompt" else rng.lognormvariate(4.5, 0.45)
-    question, answer = tasks.request(rng, kind, length)
-    filler = max(int(prompt) - len(question.split()) - 15, 0)
+    question, answer = tasks.request(rng, kind, math.ceil(length * scale))
+    filler = max(int(prompt * scale) - len(question.split()) - 15, 0)
     return Request(tasks.messages(rng, question, filler), answer)

@@ -45,11 +45,17 @@ class Canvas:
         self._open_block(self.prompt_len)
 
     @property
+    def started(self) -> bool:
+        return len(self.tokens) > self.prompt_len
+
+    @property
     def first(self) -> int:
         """The first position that the next pass computes."""
         options = self.options
+        if options.cache == "none":
+            return 0
         if self.step:
-            return 0 if options.cache == "none" else self.start
+            return self.start
         finished_blocks = (self.start - self.prompt_len) // options.block_length
         reuses_kv = self.has_kv and finished_blocks % options.refresh_interval
         return self.start - options.block_length if reuses_kv else 0

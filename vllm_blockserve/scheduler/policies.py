@@ -94,19 +94,17 @@ class Policy(ABC):
         """
         ready = deque(sorted((c for c in self.running if not c.step), key=lambda c: self._turn(c, now)))
         while True:
-            canvas = self._overdue(ready, now) if admit else None
-            canvas = canvas or (ready[0] if ready else self.next_in_queue(plan) if admit else None)
-            if canvas is None or not self._fits(plan, canvas):
-                return ready
-            jumps = bool(ready) and canvas not in self.running and canvas.arrival > ready[0].arrival
-            if not self._make_room(canvas, ready):
+            overdue = self._overdue(ready, now) if admit else None
+            jumper = self._jumper(ready, now) if admit else None
+            canvas = jumper or overdue or (ready[0] if ready else self.next_in_queue(plan) if admit else None)
+            if canvas is None or not self._fits(plan, canvas) or not self._make_room(canvas, ready):
                 return ready
             if canvas in self.running:
                 ready.popleft()
             else:
                 self.queue.remove(canvas)
                 self.running[canvas] = None
-            if jumps:
+            if jumper not in (None, overdue):
                 self._last_jump = now
             plan.add(canvas)
 
@@ -116,15 +114,26 @@ class Policy(ABC):
         return 1, canvas.priority, canvas.arrival
 
     def _overdue(self, ready: deque[Canvas], now: float) -> Canvas | None:
-        """The waiting request that goes before the running rows, if there is one."""
-        canvas = self.queue.longest_waiting()
-        if canvas is None or now - canvas.waiting_since < self.max_wait:
+        """Once a request has waited too long, requests go by arrival, and before running rows that arrived later."""
+        heads = [canvas for started in (False, True) if (canvas := self.queue.longest_waiting(started))]
+        if all(now - canvas.waiting_since < self.max_wait for canvas in heads):
             return None
-        if not ready:
-            return canvas
-        # In a long backlog every request is overdue. If each could displace older rows, all would finish last.
-        may_pass = canvas.arrival < ready[0].arrival or now - self._last_jump >= self.max_wait
-        return canvas if may_pass and canvas.waiting_since < ready[0].waiting_since else None
+        canvas = min(heads, key=lambda canvas: canvas.arrival)
+        if ready and (ready[0].arrival < canvas.arrival or ready[0].waiting_since <= canvas.waiting_since):
+            return None
+        return canvas
+
+    def _jumper(self, ready: deque[Canvas], now: float) -> Canvas | None:
+        """Once in every `max_wait`, a request that has waited too long to start goes before all others.
+
+        No more often, because in a long backlog every request is overdue, and taking turns would finish them all last.
+        """
+        canvas = self.queue.longest_waiting(started=False)
+        if canvas is None or now - max(canvas.waiting_since, self._last_jump) < self.max_wait:
+            return None
+        # Only so many arrive within max_wait of a row, so it can't be passed for ever.
+        rivals = (self.queue.longest_waiting(started=True) or canvas, ready[0] if ready else canvas)
+        return canvas if all(canvas.waiting_since <= rival.waiting_since + self.max_wait for rival in rivals) else None
 
     def _fits(self, plan: Plan, canvas: Canvas) -> bool:
         return self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.width)) <= self.budget
@@ -167,8 +176,7 @@ class CyclePolicy(Policy):
         return plan
 
     def queue_order(self, canvas: Canvas) -> tuple[int, ...]:
-        unstarted = len(canvas.tokens) == canvas.prompt_len
-        return canvas.priority, unstarted, canvas.prompt_len * self.sort, canvas.arrival
+        return canvas.priority, not canvas.started, canvas.prompt_len * self.sort, canvas.arrival
 
     def next_in_queue(self, plan: Plan) -> Canvas | None:
         """Sand filling: a row that fits the present box goes before one that would widen it."""

@@ -1,4 +1,4 @@
-"""The waiting requests, in two orders at once, so that no question about them scans the queue."""
+"""The waiting requests, in several orders at once, so that no question about them scans the queue."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +11,7 @@ from vllm_blockserve.scheduler.canvas import Canvas
 class Queue:
     def __init__(self, order: Callable[[Canvas], Any]) -> None:
         self._in_order = SortedKeyList(key=order)
-        self._by_wait = SortedKeyList(key=lambda canvas: (canvas.waiting_since, canvas.arrival))
+        self._by_wait = {started: SortedKeyList(key=_wait_order) for started in (False, True)}
 
     def __len__(self) -> int:
         return len(self._in_order)
@@ -21,11 +21,15 @@ class Queue:
 
     def add(self, canvas: Canvas) -> None:
         self._in_order.add(canvas)
-        self._by_wait.add(canvas)
+        self._by_wait[canvas.started].add(canvas)
 
     def remove(self, canvas: Canvas) -> None:
         self._in_order.remove(canvas)
-        self._by_wait.remove(canvas)
+        self._by_wait[canvas.started].remove(canvas)
 
-    def longest_waiting(self) -> Canvas | None:
-        return self._by_wait[0] if self._by_wait else None
+    def longest_waiting(self, started: bool) -> Canvas | None:
+        return next(iter(self._by_wait[started]), None)
+
+
+def _wait_order(canvas: Canvas) -> tuple[float, int]:
+    return canvas.waiting_since, canvas.arrival

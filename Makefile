@@ -1,0 +1,54 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NEWEST := .venv/newest-vllm
+ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
+ENGINE_TESTS := $(addprefix tests/test_,$(addsuffix .py,goldens decoding sampling requests config compat server))
+
+export VLLM_HOST_IP = 127.0.0.1
+export VLLM_NO_USAGE_STATS = 1
+export VLLM_CPU_OMP_THREADS_BIND ?= nobind
+
+.PHONY: setup demo serve lint test test-slow test-newest test-gpu soak bench bench-quick
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml scripts/install.py
+	$(PYTHON) scripts/install.py .venv --editable '.[dev]'
+	touch $@
+
+$(NEWEST)/unpacked: scripts/unpack_newest_vllm.py | setup
+	$(BIN)/python $< $(NEWEST)
+	touch $@
+
+demo: setup
+	$(BIN)/blockserve demo
+
+serve: setup
+	HF_HUB_OFFLINE=1 $(BIN)/vllm serve vllm_blockserve/toy/toy-llada --scheduler blockserve \
+		--served-model-name toy --host 127.0.0.1 --enforce-eager $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+test-slow: setup
+	$(BIN)/pytest -m slow --ignore tests/test_triton_engine.py $(ARGS)
+
+test-newest: $(NEWEST)/unpacked
+	$(ON_NEWEST) $(BIN)/pytest -m 'not gpu' $(ENGINE_TESTS) tests/test_triton_engine.py $(ARGS)
+
+test-gpu: setup
+	$(BIN)/pytest -m gpu $(ARGS)
+
+soak: setup
+	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/test_soak.py
+
+bench: setup
+	$(BIN)/blockserve bench toy-llada:mid --experiments speed --requests 12 $(ARGS)
+
+bench-quick: setup
+	$(BIN)/blockserve bench --quick $(ARGS)

@@ -1,0 +1,23 @@
+"""vLLM's Ray executor places workers by their accelerators. This lets it place them by CPU."""
+
+from typing import Any
+
+import ray
+from vllm.v1.executor.ray_executor_v2 import RayExecutorV2, RayWorkerProc
+
+from vllm_blockserve import plugin
+
+
+class CpuRayWorker(RayWorkerProc):
+    def get_node_and_physical_gpu_ids(self) -> tuple[str, list[int]]:
+        return ray.get_runtime_context().get_node_id(), []
+
+
+class CpuRayExecutor(RayExecutorV2):
+    def _init_executor(self) -> None:
+        plugin.let_ray_count_cpus()
+        super()._init_executor()
+
+    @staticmethod
+    def _get_actor_resource_kwargs() -> dict[str, Any]:
+        return {}  # The placement group already holds a CPU for each worker.
