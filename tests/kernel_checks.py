@@ -66,7 +66,9 @@ def test_write_kv(triton_kernels, device, layout, seed):
     assert torch.equal(keys[last], key[-1]) and torch.equal(values[last], value[-1])
 
 
-@pytest.mark.parametrize(("num_words", "seed"), list(zip([LLADA_WORDS, DREAM_WORDS, 1000, 4097] * 3, itertools.count())))
+@pytest.mark.parametrize(
+    ("num_words", "seed"), list(zip([LLADA_WORDS, DREAM_WORDS, 1000, 4097] * 3, itertools.count()))
+)
 def test_propose(triton_kernels, device, num_words, seed):
     rng = random.Random(seed)
     torch.manual_seed(seed)
@@ -80,7 +82,9 @@ def test_propose(triton_kernels, device, num_words, seed):
     keys = torch.randint(-(2**31), 2**31, (count, 2), dtype=torch.int32).to(device)
     arguments = logits, scores, mask_id, temperatures, keys, ints([(seed + n) % 3 for n in range(count)], device)
 
-    (tokens, confidences), (twin_tokens, twin_confidences) = (p(*arguments) for p in (triton_kernels.propose, twins.propose))
+    (tokens, confidences), (twin_tokens, twin_confidences) = (
+        p(*arguments) for p in (triton_kernels.propose, twins.propose)
+    )
     assert tokens.tolist() == twin_tokens.tolist() and mask_id not in tokens
     torch.testing.assert_close(confidences, twin_confidences, rtol=1e-3, atol=1e-6)
 
@@ -127,7 +131,10 @@ def transfer(kernels, device, rows):
     """Rows are (confidences, rule, limit). Proposal n offers the token 100 + n at place 2n."""
     confidences = torch.tensor([c for row in rows for c in row[0]], dtype=torch.float32, device=device)
     starts = ints([0, *itertools.accumulate(len(row[0]) for row in rows)], device)
-    numbers, limits = ints(range(len(confidences)), device), torch.tensor([float(row[2]) for row in rows], device=device)
+    numbers, limits = (
+        ints(range(len(confidences)), device),
+        torch.tensor([float(row[2]) for row in rows], device=device),
+    )
     blocks, rules = ints([0] * 2 * len(numbers), device), ints([row[1] for row in rows], device)
     new_blocks = kernels.transfer(blocks, starts, 2 * numbers, 100 + numbers, confidences, rules, limits)
     assert not blocks.any() and not new_blocks[1::2].any()

@@ -22,7 +22,10 @@ def test_the_shims_are_still_needed(llada):
 
 
 def test_the_declared_range_is_the_checked_one():
-    assert f"vllm{compat.SUPPORTED_VLLM}" in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert (
+        f"vllm{compat.SUPPORTED_VLLM}"
+        in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    )
 
 
 @pytest.mark.parametrize(

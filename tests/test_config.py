@@ -43,7 +43,9 @@ def test_no_flag_is_needed(flags):
 
 def test_a_configuration_can_be_made_twice():
     args = EngineArgs(model=str(toy("dream")))
-    assert args.create_engine_config().model_config.max_model_len == args.create_engine_config().model_config.max_model_len
+    assert (
+        args.create_engine_config().model_config.max_model_len == args.create_engine_config().model_config.max_model_len
+    )
 
 
 def test_other_models_are_left_alone(llama):
@@ -75,7 +77,10 @@ def test_the_longest_row_fits_the_budget(tmp_path, flags, length, budget):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--max-model-len 600 --max-num-batched-tokens 500", r"max_model_len \(600\) .* max_num_batched_tokens \(500\)"),
+        (
+            "--max-model-len 600 --max-num-batched-tokens 500",
+            r"max_model_len \(600\) .* max_num_batched_tokens \(500\)",
+        ),
         ("--pipeline-parallel-size 2", "--pipeline-parallel-size .* not supported"),
         ("--enable-lora", "--enable-lora .* merge the adapter"),
         ("--quantization fp8", "fp8"),
@@ -113,7 +118,9 @@ def test_server_defaults_give_way_to_a_request():
 
 def test_server_options_reach_the_engine(llada):
     options = {"policy": "cycle", "block_length": 16, "threshold": 0.5}
-    engine = Engine(toy("llada"), enforce_eager=True, skip_tokenizer_init=True, additional_config={"blockserve": options})
+    engine = Engine(
+        toy("llada"), enforce_eager=True, skip_tokenizer_init=True, additional_config={"blockserve": options}
+    )
     assert type(engine.scheduler.block_policy).__name__ == "CyclePolicy"
     wanted = llada.alone(nonsense(20), greedy(96, {"block_length": 16, "threshold": 0.5}, ignore_eos=False))
     assert engine.alone(nonsense(20), greedy(96, ignore_eos=False)) == wanted
@@ -169,7 +176,9 @@ def test_every_parameter_and_flag_of_vllm_is_classified():
 
 
 def test_the_docs_table_is_the_classification():
-    assert support.as_markdown() in (ROOT / "docs/compatibility.md").read_text(), "run python -m vllm_blockserve.support"
+    assert support.as_markdown() in (ROOT / "docs/compatibility.md").read_text(), (
+        "run python -m vllm_blockserve.support"
+    )
 
 
 def test_every_option_is_documented():

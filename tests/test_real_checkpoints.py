@@ -36,7 +36,12 @@ def checkpoint(name, folder, changes=None):
 @pytest.mark.parametrize(
     ("name", "mask", "stops", "rendered"),
     [
-        ("LLaDA-8B-Instruct", 126336, [126081, 126348], "Hi<|eot_id|><|start_header_id|>assistant<|end_header_id|>\n\n"),
+        (
+            "LLaDA-8B-Instruct",
+            126336,
+            [126081, 126348],
+            "Hi<|eot_id|><|start_header_id|>assistant<|end_header_id|>\n\n",
+        ),
         ("LLaDA-1.5", 126336, [126081, 126348], "Hi<|eot_id|><|start_header_id|>assistant<|end_header_id|>\n\n"),
         ("LLaDA-8B-Base", 126336, [126081], None),
         ("Dream-v0-Instruct-7B", 151666, [151643, 151645], "<|im_start|>user\nHi<|im_end|>\n<|im_start|>assistant\n"),

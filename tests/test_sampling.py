@@ -128,7 +128,9 @@ def test_logprobs_are_those_of_the_pass_that_fixed_the_token(llada):
 
     with llada.logits(rightmost_first):
         (reply,) = llada.complete([[1]], greedy(3, ONE_AT_A_TIME | {"block_length": 3}, logprobs=2))
-    assert [line[A].logprob for line in reply.logprobs] == pytest.approx([-math.log1p(math.e**-n) for n in (3, 2, 1)], abs=1e-6)
+    assert [line[A].logprob for line in reply.logprobs] == pytest.approx(
+        [-math.log1p(math.e**-n) for n in (3, 2, 1)], abs=1e-6
+    )
     assert [(line[A].rank, line[B].rank, len(line)) for line in reply.logprobs] == [(1, 2, 2)] * 3
 
 
@@ -174,6 +176,8 @@ def test_a_full_batch_with_a_real_vocabulary_stays_within_what_start_up_reserved
     widen = lambda logits: torch.nn.functional.pad(logits, (0, words - NUM_WORDS), value=-99.0)  # noqa: E731
     with llada.logits(widen), profile(profile_memory=True) as memory:
         llada.tokens([[1]] * rows, [cheap] * 4 + [params] + [cheap] * (rows - 5))
-    changes = sorted((e.start_ns(), e.nbytes()) for e in memory.profiler.kineto_results.events() if e.name() == "[memory]")
+    changes = sorted(
+        (e.start_ns(), e.nbytes()) for e in memory.profiler.kineto_results.events() if e.name() == "[memory]"
+    )
     peak = torch.tensor([change for _, change in changes]).cumsum(0).max()
     assert 8 * words * sampler.CHUNK_POSITIONS < peak <= sampler.workspace_bytes(words)

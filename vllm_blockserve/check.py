@@ -46,7 +46,12 @@ def check(model: str, engine_args: dict[str, Any]) -> int:
 
 def _check_kernels(llm: LLM) -> tuple[bool | None, str]:
     config, device = llm.model_config, machine.device()
-    sizes = config.get_vocab_size(), config.get_total_num_kv_heads(), config.get_head_size(), scheduler_of(llm).block_size
+    sizes = (
+        config.get_vocab_size(),
+        config.get_total_num_kv_heads(),
+        config.get_head_size(),
+        scheduler_of(llm).block_size,
+    )
     if device.type != "cpu":
         faults = checked_kernels(Shape(device, config.dtype, *sizes))[1]
         return not faults, f"Triton kernels against their twins: {faults or 'all agree'}"
@@ -77,7 +82,9 @@ def _check_tokens(llm: LLM, plain: PlainModel, cache: str) -> tuple[bool, str]:
     for output in outputs:
         reply = output.outputs[0]
         replayed = _replay(plain, [rows[output.request_id] for rows in passes if output.request_id in rows])
-        for position, (token, reported) in enumerate(zip(reply.token_ids, reply.logprobs), len(output.prompt_token_ids)):
+        for position, (token, reported) in enumerate(
+            zip(reply.token_ids, reply.logprobs), len(output.prompt_token_ids)
+        ):
             logprobs = replayed[position]
             same, total = same + (int(logprobs.argmax()) == token), total + 1
             gaps += [logprobs.max() - logprobs[token], (logprobs[token] - reported[token].logprob).abs()]

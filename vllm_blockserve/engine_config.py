@@ -17,6 +17,8 @@ WORKER = "vllm_blockserve.worker.worker.BlockWorker"
 # vLLM's default budget is smaller on some devices, and would cut LLaDA's context short.
 LEAST_DEFAULT_BUDGET = 4096
 CPU_KV_BYTES = 2 * 2**30
+# The smallest that CPU attention takes. It is as fast as vLLM's 128, and wastes less on short rows.
+CPU_PAGE_SIZE = 32
 # Values that ask for nothing but what we do anyway.
 HARMLESS = {
     "scheduler_cls": (SCHEDULER,),
@@ -50,7 +52,7 @@ def refuse_flags(args: Any, model_config: Any) -> None:
         value, default = getattr(args, name, None), getattr(unset, name, None)
         if name == "structured_outputs_config":  # It also holds the reasoning parser, which works.
             value, default = value.backend, default.backend
-        if value != default and (value or default) and value not in HARMLESS.get(name, ()):
+        if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
             raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for LLaDA and Dream: {reason}")
     if model_config.quantization:
         raise not_supported(f"a checkpoint with {model_config.quantization} quantization")
@@ -106,7 +108,9 @@ class Configure(VerifyAndUpdateConfig):
         _turn_off_cuda_graphs(config)
         _settle_ray(config.parallel_config)
         if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
-            hf_config.max_position_embeddings = min(hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens)
+            hf_config.max_position_embeddings = min(
+                hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens
+            )
         if current_platform.is_cpu():
             _size_cpu_pool(config)
 
@@ -146,10 +150,12 @@ def _settle_ray(parallel_config: Any) -> None:
 def _size_cpu_pool(config: Any) -> None:
     """vLLM's default takes nine tenths of the machine's memory, and fails if that much isn't free."""
     cache, model = config.cache_config, config.model_config
+    if not cache.user_specified_block_size:
+        cache.block_size, cache.user_specified_block_size = CPU_PAGE_SIZE, True
     sized = cache.kv_cache_memory_bytes or cache.gpu_memory_utilization != CacheConfig.gpu_memory_utilization
     if sized or os.environ.get("VLLM_CPU_KVCACHE_SPACE"):
         return
     heads, layers = model.get_num_kv_heads(config.parallel_config), model.hf_config.num_hidden_layers
     token_bytes = 2 * layers * heads * model.get_head_size() * model.dtype.itemsize
-    row_bytes = token_bytes * (model.max_model_len + 2 * max(cache.block_size, 128))
+    row_bytes = token_bytes * (model.max_model_len + 2 * cache.block_size)
     cache.kv_cache_memory_bytes = max(row_bytes, min(CPU_KV_BYTES, row_bytes * config.scheduler_config.max_num_seqs))

@@ -11,7 +11,14 @@ from vllm.sampling_params import SamplingParams
 from vllm.tokenizers import get_tokenizer
 
 from vllm_blockserve import support
-from vllm_blockserve.options import REQUEST_READERS, OptionError, check_options, foreign_keys, read_request_options, read_server_options
+from vllm_blockserve.options import (
+    REQUEST_READERS,
+    OptionError,
+    check_options,
+    foreign_keys,
+    read_request_options,
+    read_server_options,
+)
 
 logger = init_logger("vllm.blockserve")
 

@@ -19,7 +19,9 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--experiments", nargs="+", type=str.lower, choices=EXPERIMENTS, default=list(EXPERIMENTS), help="default: all")
     add("--systems", nargs="+", type=str.lower, choices=SYSTEMS, default=list(SYSTEMS), help="run only these")
-    add("--quick", action="store_true", help="16 requests of 0.4 times the lengths, eager, and by default the tiny toys")
+    add(
+        "--quick", action="store_true", help="16 requests of 0.4 times the lengths, eager, and by default the tiny toys"
+    )
     add("--requests", type=positive, help="requests from each workload (default: 32 of a built-in one, else all)")
     add("--max-tokens", type=positive, help="the generation limit (default: 160 on built-in workloads, else 256)")
     add("--batch-sizes", nargs="+", type=positive, help="in place of each experiment's own")

@@ -117,7 +117,9 @@ def _measure(model: str, runs: list[Run], args: argparse.Namespace, path: Path) 
         sys.exit(INTERRUPTED)
 
 
-def _records(model: str, runs: Sequence[Run], args: argparse.Namespace, progress: tqdm) -> Iterator[tuple[int, Run, dict]]:
+def _records(
+    model: str, runs: Sequence[Run], args: argparse.Namespace, progress: tqdm
+) -> Iterator[tuple[int, Run, dict]]:
     from vllm_blockserve.bench.online import measure_online
     from vllm_blockserve.bench.subject import Subject
 

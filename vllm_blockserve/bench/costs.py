@@ -25,7 +25,12 @@ class Network(NamedTuple):
     def layer_matrices(self) -> list[tuple[int, int]]:
         """Outputs and inputs of a layer's products, the one for query, key and value first."""
         width = self.width
-        return [(width + 2 * self.kv_width, width), (width, width), (2 * self.mlp_width, width), (width, self.mlp_width)]
+        return [
+            (width + 2 * self.kv_width, width),
+            (width, width),
+            (2 * self.mlp_width, width),
+            (width, self.mlp_width),
+        ]
 
     def flops(self, size: PassSize) -> int:
         """Only what the engine does: past K and V, the last layer is for proposals alone."""

@@ -83,7 +83,9 @@ def host_times(llm: Any, prompts: Sequence[Prompt], num_rows: int, num_passes: i
 
     sampler, model, kv = block_pass.sampler, block_pass.model, block_pass.kv
     kernels = replace(
-        sampler.kernels, propose=timed("device", sampler.kernels.propose), transfer=timed("device", sampler.kernels.transfer)
+        sampler.kernels,
+        propose=timed("device", sampler.kernels.propose),
+        transfer=timed("device", sampler.kernels.transfer),
     )
     timed_sampler = replace(sampler, compute_logits=timed("device", sampler.compute_logits), kernels=kernels)
     samples: list[dict[str, float]] = []
@@ -109,4 +111,6 @@ def host_times(llm: Any, prompts: Sequence[Prompt], num_rows: int, num_passes: i
     llm.llm_engine.abort_request([str(index) for index in range(len(prompts))])
     if not samples:
         raise ValueError(f"the KV pool is too small for a pass of {num_rows} rows")
-    return {f"{part}_ms": statistics.median(sample[part] for sample in samples) for part in ("pass", "host", "scheduler")}
+    return {
+        f"{part}_ms": statistics.median(sample[part] for sample in samples) for part in ("pass", "host", "scheduler")
+    }

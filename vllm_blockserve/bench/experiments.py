@@ -34,9 +34,7 @@ class Run:
     experiments: list[str] = field(default_factory=list, compare=False)
 
 
-def plan(
-    experiments: Sequence[str], workloads: Sequence[str], batches: Sequence[int] | None, quick: bool
-) -> list[Run]:
+def plan(experiments: Sequence[str], workloads: Sequence[str], batches: Sequence[int] | None, quick: bool) -> list[Run]:
     runs: list[Run] = []
     for name in dict.fromkeys(experiments):
         own = ("short-answer",) if quick and name == "rq1" else OWN_WORKLOADS.get(name, ("short-answer",))

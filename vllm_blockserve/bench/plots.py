@@ -43,12 +43,16 @@ def _legend(colours: dict[str, str], axes: Any) -> None:
 
 
 def _system_legend(runs: list[Record], axes: Any) -> None:
-    _legend({NAMES[r["system"]]: COLOURS[r["system"]] for r in runs}, axes)
+    _legend({NAMES[system]: COLOURS[system] for system in _systems(runs)}, axes)
+
+
+def _systems(runs: list[Record]) -> list[str]:
+    return [system for system in NAMES if any(r["system"] == system for r in runs)]
 
 
 def _side_by_side(axes: Any, runs: list[Record]) -> list[tuple[Record, float, float]]:
     """Each run with its place and width, in one cluster for each batch size."""
-    batches, systems = sorted({r["settings"]["batch"] for r in runs}), list(grouped(runs, lambda r: r["system"]))
+    batches, systems = sorted({r["settings"]["batch"] for r in runs}), _systems(runs)
     width = 0.8 / len(systems)
     axes.set_xticks(range(len(batches)), map(str, batches))
     axes.set_xlabel("batch size")
@@ -68,7 +72,10 @@ def _bars(axes: Any, runs: list[Record], value: Callable[[Record], float], title
 def _speed(panel: Any, runs: list[Record]) -> None:
     axes = panel.subplots()
     runs = sorted(runs, key=lambda r: list(NAMES).index(r["system"]))
-    names = [summary.label(r["system"], r["settings"]) + " (approximate)" * ("refresh_interval" in r["settings"]) for r in runs]
+    names = [
+        summary.label(r["system"], r["settings"]) + " (approximate)" * ("refresh_interval" in r["settings"])
+        for r in runs
+    ]
     bars = axes.barh(names, list(map(speed, runs)), color=[COLOURS[r["system"]] for r in runs])
     axes.bar_label(bars, fmt="%.1f", padding=3)
     axes.invert_yaxis()
@@ -127,7 +134,9 @@ def _ablations(panel: Any, runs: list[Record]) -> None:
     by_option = grouped(runs, lambda r: summary.ablated(r)[0])
     panels = panel.subplots(1, len(by_option), sharey=True, squeeze=False)[0]
     for axes, (option, own) in zip(panels, by_option.items()):
-        bars = axes.bar([str(summary.ablated(r)[1]) for r in own], list(map(speed, own)), color=COLOURS[own[0]["system"]])
+        bars = axes.bar(
+            [str(summary.ablated(r)[1]) for r in own], list(map(speed, own)), color=COLOURS[own[0]["system"]]
+        )
         axes.bar_label(bars, ["" if r["accuracy"] is None else f"{r['accuracy']:.0%}" for r in own], fontsize=8)
         axes.set_xlabel(option)
         axes.margins(y=0.12)
@@ -151,7 +160,9 @@ def _timeline(panel: Any, runs: list[Record]) -> None:
 
 
 def _online(panel: Any, runs: list[Record]) -> None:
-    for axes, (title, until) in zip(panel.subplots(1, 2), (("first token", "first_token"), ("whole reply", "finished"))):
+    for axes, (title, until) in zip(
+        panel.subplots(1, 2), (("first token", "first_token"), ("whole reply", "finished"))
+    ):
         for policy, own in grouped(runs, lambda r: r["system"]).items():
             rates = [r["requests_per_second"] for r in own]
             medians, tails = zip(*(summary.latencies(r, until) for r in own))

@@ -91,7 +91,9 @@ def _json_records(text: str) -> Records:
 def _csv_records(text: str) -> Records:
     lines = text.split("\n")
     skipped, delimiter = _find_header(lines)
-    reader = csv.reader(io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, strict=True, skipinitialspace=True)
+    reader = csv.reader(
+        io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, strict=True, skipinitialspace=True
+    )
     csv.field_size_limit(max(len(text), csv.field_size_limit()))
     header: list[str] = []
     line = skipped + 1
@@ -112,7 +114,9 @@ def _csv_records(text: str) -> Records:
 def _find_header(lines: list[str]) -> tuple[int, str]:
     """The first line that names a prompt column, and its delimiter. A title may stand above it."""
     for index, line in enumerate(lines[:20]):
-        splits = {mark: next(csv.reader([line[:4096]], delimiter=mark, skipinitialspace=True), []) for mark in DELIMITERS}
+        splits = {
+            mark: next(csv.reader([line[:4096]], delimiter=mark, skipinitialspace=True), []) for mark in DELIMITERS
+        }
         found = [mark for mark, cells in splits.items() if set(map(_field_name, cells)) & set(PROMPT_FIELDS)]
         if found:
             return index, max(found, key=lambda mark: len(splits[mark]))

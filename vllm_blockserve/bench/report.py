@@ -26,9 +26,14 @@ def write(path: Path) -> str:
 
 def _preamble(stored: dict[str, Any]) -> list[str]:
     parts = [f"# Benchmark of {stored['created']}"]
-    parts += [", ".join(f"{name} {value or 'none'}" for name, value in stored[key].items()) for key in ("hardware", "versions")]
+    parts += [
+        ", ".join(f"{name} {value or 'none'}" for name, value in stored[key].items())
+        for key in ("hardware", "versions")
+    ]
     if not stored["complete"]:
         parts.append("**This benchmark did not finish.** These are the runs that did.")
+    if stored["settings"]["quick"]:
+        parts.append("This is a quick run. At such sizes overheads weigh most, so it shows little about speed.")
     dtype = stored["settings"]["dtype"]
     if not stored["settings"]["baseline_dtype"] and any(run.get("dtype", dtype) != dtype for run in stored["runs"]):
         parts.append(

@@ -21,5 +21,7 @@ def load(path: Path) -> dict[str, Any]:
 def save(path: Path, results: dict[str, Any]) -> None:
     """All or nothing, so that an interrupt keeps every run that was saved before it."""
     draft = path.with_suffix(".part")
-    draft.write_text(json.dumps({"format_version": FORMAT_VERSION} | results, separators=(",", ":"), default=str) + "\n")
+    draft.write_text(
+        json.dumps({"format_version": FORMAT_VERSION} | results, separators=(",", ":"), default=str) + "\n"
+    )
     draft.replace(path)

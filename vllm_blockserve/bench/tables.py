@@ -73,12 +73,17 @@ def _batched(record: Record) -> dict[str, Any]:
     return _case(record) | {"Batch": record["settings"]["batch"], "System": NAMES[record["system"]]}
 
 
+def _by_batch(records: list[Record]) -> Iterator[Record]:
+    for runs in by_case(records).values():
+        yield from sorted(runs, key=lambda r: (r["settings"]["batch"], list(NAMES).index(r["system"])))
+
+
 def throughput(records: list[Record]) -> Table:
-    return (_batched(r) | _outcome(r) for r in records)
+    return (_batched(r) | _outcome(r) for r in _by_batch(records))
 
 
 def latency(records: list[Record]) -> Table:
-    for r in sorted(records, key=lambda r: (r["model"], r["workload"], r["settings"]["batch"])):
+    for r in _by_batch(records):
         times = summary.service_times(r)
         cells = {"Median s": median(times), "Longest s": max(times), "R": summary.compute_ratio(r)}
         yield _batched(r) | {name: f"{value:.2f}" for name, value in cells.items()}

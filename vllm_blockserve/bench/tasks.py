@@ -67,7 +67,9 @@ def require_consent(name: str, allow_code: bool) -> None:
 
 
 class HarnessTask:
-    def __init__(self, name: str, limit: int | None, folder: Path | None, allow_code: bool, judge: Judge | None) -> None:
+    def __init__(
+        self, name: str, limit: int | None, folder: Path | None, allow_code: bool, judge: Judge | None
+    ) -> None:
         require_consent(name, allow_code)
         self.name, self.judge = name, judge if name == "truthfulqa" else None
         self.task = _load(name, folder)
@@ -108,7 +110,9 @@ def _load(name: str, folder: Path | None) -> Any:
         import datasets
         from lm_eval.tasks import TaskManager
     except ImportError as error:
-        raise ValueError(f"--tasks needs lm-evaluation-harness ({error}); install this package's [eval] extra") from None
+        raise ValueError(
+            f"--tasks needs lm-evaluation-harness ({error}); install this package's [eval] extra"
+        ) from None
     task_name, shots, _ = HARNESS_TASKS[name]
     load_dataset = datasets.load_dataset
     if folder is not None:
