@@ -6,6 +6,7 @@ from vllm_blockserve.local_env import LOCAL_ONLY, OFFLINE
 
 # vLLM reads these when it is imported.
 os.environ.update(LOCAL_ONLY | OFFLINE, VLLM_ENABLE_V1_MULTIPROCESSING="0")
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.
 
 import torch
 
@@ -13,8 +14,9 @@ if not torch.cuda.is_available():
     # Triton chooses its interpreter when it is imported, and vLLM must not mistake that for a device.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TRITON_INTERPRET", "1")
-        import triton.language  # noqa: F401
+        import triton.experimental.gluon  # noqa: F401
 
+import vllm
 from harness import Engine, Server, toy
 
 
@@ -57,5 +59,8 @@ def server(tmp_path_factory):
     """Compiled, as by default, with a KV pool of four full rows and a checkpoint that has its own defaults."""
     model = toy("llada", tmp_path_factory.mktemp("served"), generation={"max_new_tokens": 32, "temperature": 1.5})
     flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
-    with Server(model, *flags.split(), log=model / "server.log") as running:
+    env = {}
+    if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
+        env, flags = {"TRITON_INTERPRET": "1"}, flags + ' --kernel-config {"enable_jit_warmup":false}'
+    with Server(model, *flags.split(), log=model / "server.log", env=env) as running:
         yield running

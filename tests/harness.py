@@ -1,6 +1,7 @@
 """What the tests share: real engines and servers on the toys, and the reference outputs."""
 
 import contextlib
+import gc
 import json
 import os
 import shutil
@@ -22,6 +23,7 @@ from vllm_blockserve.toy import TOYS
 ROOT = Path(__file__).parent.parent
 END_OF_TEXT, END_OF_TURN, MASK, NUM_WORDS = 0, 4, 5, 1024
 POLICIES = ["step", "cycle"]
+STARTED = []
 
 
 def toy(family, copy_to=None, config=None, generation=None):
@@ -64,7 +66,10 @@ def user(text):
 
 class Engine:
     def __init__(self, model, **arguments):
-        self.llm = LLM(str(model), **{"dtype": "float32", "kv_cache_memory_bytes": 2**28} | arguments)
+        # An engine that is collected takes the process groups of all engines with it.
+        gc.collect()
+        STARTED.append(self)
+        self.llm = LLM(str(model), **{"dtype": "float32", "kv_cache_memory_bytes": 2**27} | arguments)
         self.family = self.llm.model_config.hf_config.model_type.lower()
         self.scheduler = scheduler_of(self.llm)
         self.pool = self.scheduler.kv_cache_manager.block_pool

@@ -18,6 +18,7 @@ def test_the_shims_are_still_needed(llada):
     oldest = vllm.__version__.startswith("0.32")
     assert ("req_id_to_index" in ModelRunnerOutput.__dataclass_fields__) == oldest
     assert hasattr(llada.scheduler, "collect_stats") != oldest
+    assert hasattr(vllm.SamplingParams(), "_stop_token_ids_set") != oldest
     assert hasattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND") == oldest
 
 

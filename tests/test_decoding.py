@@ -1,5 +1,7 @@
 """The decoding rules, through real engines."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 from harness import END_OF_TEXT, END_OF_TURN, MASK, POLICIES, as_prompt, greedy, nonsense, user
@@ -13,7 +15,7 @@ WORD = 300
 def fixed_per_pass(passes):
     """For a request that ran one block alone."""
     masks = [row.block.count(MASK) for rows in passes for row in rows.values()] + [0]
-    return [before - after for before, after in zip(masks, masks[1:], strict=False)]
+    return [before - after for before, after in pairwise(masks)]
 
 
 def test_chat_answers_and_ends_at_end_of_turn(engine):

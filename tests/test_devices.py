@@ -55,9 +55,10 @@ def test_data_parallel_and_then_sigterm(tmp_path):
         assert_reference(server, "llada")
         assert_both_engines_worked(server)
 
-        _in_flight = long_stream(server)
+        lines = long_stream(server)
         family = server.process.children(recursive=True)
         server.process.send_signal(signal.SIGTERM)
+        assert [line for line in lines if line][-1] == b"data: [DONE]"
         assert server.process.wait(timeout=120) == 0
         survivors = psutil.wait_procs(family, timeout=60)[1]
         assert [process for process in survivors if process.status() != psutil.STATUS_ZOMBIE] == []
@@ -66,7 +67,6 @@ def test_data_parallel_and_then_sigterm(tmp_path):
 @pytest.fixture(scope="module")
 def ray_cluster(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # On any system, this keeps Ray on loopback.
         patch.setenv("OMP_NUM_THREADS", "1")
         import ray
 

@@ -9,13 +9,14 @@ FIRST, SECOND = "Où est le café, s'il vous plaît; merci?", 'Say "hi"'
 BOTH = [Request(FIRST, "ici", 64), Request(SECOND)]
 FILES = {
     "a.jsonl": (
-        f"{json.dumps({'prompt': FIRST, 'answer': 'ici', 'max_tokens': 64.0}, ensure_ascii=False)}\n\n{json.dumps(SECOND)}\n",
+        f'{{"prompt": "{FIRST}", "answer": "ici", "max_tokens": 64.0}}\n\n{json.dumps(SECOND)}\n',
         BOTH,
     ),
     "a.json": (json.dumps([{"Question": FIRST, "answer": "ici", "max_tokens": "64"}, SECOND], indent=1), BOTH),
     "comma.csv": (f'id,Prompt,answer,Max Tokens\n1,"{FIRST}",ici,64\n,,,\n\n2,"Say ""hi""",,\n', BOTH),
     "semicolon.CSV": (f'sep=;\nMy prompts;;\nprompt;answer;max_tokens\n"{FIRST}";ici;64,0\n;;\n"Say ""hi"""\n', BOTH),
     "a.tsv": (f'text\tanswer\tmax_tokens\n{FIRST}\tici\t64\nSay "hi"\t\t\n', BOTH),
+    "pasted.csv": (f'```csv\nprompt,answer,max_tokens\n"{FIRST}",ici,6.4E+01\n{SECOND}\n```\n', BOTH),
     "a.txt": (f"{FIRST}\n  \n{SECOND}", [Request(FIRST), Request(SECOND)]),
     "lines.csv": ('prompt\n"one\n\ntwo"\n', [Request("one\n\ntwo")]),
     "chat.jsonl": ('{"messages": [{"role": "user", "content": "hi"}]}', [Request([{"role": "user", "content": "hi"}])]),

@@ -99,7 +99,7 @@ def _check_tokens(llm: LLM, plain: PlainModel, cache: str) -> tuple[bool, str]:
 def _replay(plain: PlainModel, rows: list[Row]) -> dict[int, torch.Tensor]:
     """Each position's logprobs in the last pass where it proposed, given the very inputs that the engine had."""
     cache: Cache = {}
-    logprobs = {}
+    logprobs: dict[int, torch.Tensor] = {}
     for row in rows:
         ids = torch.tensor([row.query], device=plain.device)
         span = slice(row.first, row.first + len(row.query))

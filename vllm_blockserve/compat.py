@@ -34,3 +34,9 @@ def uses_first_ray_executor() -> bool:
     from vllm import envs
 
     return not getattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND", True)  # The choice is gone in 0.35.
+
+
+def add_stop_tokens(params: Any, token_ids: list[int]) -> None:
+    params.update_from_generation_config({"eos_token_id": token_ids}, params.eos_token_id)
+    if hasattr(params, "_stop_token_ids_set"):  # 0.35 stops on this copy, which the call above leaves stale.
+        params._stop_token_ids_set = frozenset(params.stop_token_ids)

@@ -47,17 +47,20 @@ def refuse_for_other_model(args: Any, model_config: Any) -> None:
 
 
 def refuse_flags(args: Any, model_config: Any) -> None:
+    if getattr(args, "blockserve_checked", False):  # Making a configuration writes vLLM's own choices into `args`.
+        return
     unset = type(args)(model=args.model)
     for name, reason in support.reasons(support.ENGINE_ARGS).items():
         value, default = getattr(args, name, None), getattr(unset, name, None)
         if name == "structured_outputs_config":  # It also holds the reasoning parser, which works.
-            value, default = value.backend, default.backend
+            value, default = (each.structured_outputs_config.backend for each in (args, unset))
         if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
             raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for LLaDA and Dream: {reason}")
     if model_config.quantization:
         raise not_supported(f"a checkpoint with {model_config.quantization} quantization")
     if not isinstance(getattr(model_config.hf_config, "mask_token_id", None), int):
         raise ValueError(f"{model_config.model} has no mask_token_id in its config.json; give one in --hf-overrides")
+    args.blockserve_checked = True
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:

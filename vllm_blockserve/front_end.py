@@ -10,7 +10,7 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.tokenizers import get_tokenizer
 
-from vllm_blockserve import support
+from vllm_blockserve import compat, support
 from vllm_blockserve.options import (
     REQUEST_READERS,
     OptionError,
@@ -37,6 +37,9 @@ TOKEN_LISTS = ("allowed_token_ids", "logprob_token_ids", "logit_bias")
 
 class RequestError(VLLMValidationError, ValueError):
     """A 400 over HTTP, and a ValueError offline."""
+
+    def __init__(self, message: str, parameter: str | None = None, value: Any = None) -> None:
+        VLLMValidationError.__init__(self, message, parameter=parameter, value=value)
 
 
 @contextmanager
@@ -92,7 +95,7 @@ class FrontEnd:
 
     def complete(self, params: SamplingParams) -> None:
         """Apply our defaults to the engine's own copy of a request's parameters."""
-        params.update_from_generation_config({"eos_token_id": self._stop_ids}, params.eos_token_id)
+        compat.add_stop_tokens(params, self._stop_ids)
         # SamplingParams has no "not given", but only its default is this very float object.
         asks_for_draws = params.n > 1 or params.seed is not None or params.top_k > 0 or params.top_p < 1 or params.min_p
         if params.temperature is UNSET.temperature and not asks_for_draws:
@@ -144,7 +147,7 @@ class FrontEnd:
 
 
 def stop_token_ids(model_config: Any, tokenizer: Any) -> list[int]:
-    """End-of-text and end-of-turn. The checkpoints' configs name only the first, and a base model may lack the other."""
+    """End-of-text and end-of-turn. The checkpoints' configs name only the first; a base model may lack the other."""
     if tokenizer is None:  # --skip-tokenizer-init: replies must still end.
         tokenizer = get_tokenizer(model_config.tokenizer, revision=model_config.tokenizer_revision)
     end_of_text = model_config.hf_config.eos_token_id

@@ -12,7 +12,7 @@ from typing import Self
 
 import psutil
 
-START_SECONDS = 1200
+START_SECONDS = 900
 STOP_SECONDS = 30
 MODEL_NAME = "model"
 

@@ -153,6 +153,7 @@ def _hook_entry_points() -> None:
     from vllm.entrypoints.openai.chat_completion.serving import OpenAIServingChat
     from vllm.entrypoints.openai.completion.serving import OpenAIServingCompletion
     from vllm.v1.engine.async_llm import AsyncLLM
+    from vllm.v1.engine.exceptions import EngineDeadError
 
     from vllm_blockserve.front_end import as_value_error, check_http_fields, refusal
     from vllm_blockserve.support import OUT_OF_ORDER
@@ -166,6 +167,14 @@ def _hook_entry_points() -> None:
             with as_value_error():
                 engine.input_processor.blockserve.check(prompt, sampling_params)
         return stock(engine, prompt, sampling_params, *args, **kwargs)
+
+    @_wraps(AsyncLLM, "shutdown")
+    def end_open_requests(stock: Callable, engine: Any, *args: Any, **kwargs: Any) -> None:
+        # vLLM can stop its output handler first. An open stream then never ends, and the server waits for it.
+        stock(engine, *args, **kwargs)
+        handler = getattr(engine, "output_handler", None)
+        if handler and is_ours(engine.model_config) and not (loop := handler.get_loop()).is_closed():
+            loop.call_soon_threadsafe(engine.output_processor.propagate_error, EngineDeadError())
 
     def check_fields(stock: Callable, serving: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
         if is_ours(serving.model_config):

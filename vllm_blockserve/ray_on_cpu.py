@@ -1,5 +1,6 @@
 """vLLM's Ray executor places workers by their accelerators. This lets it place them by CPU."""
 
+import os
 from typing import Any
 
 import ray
@@ -16,6 +17,10 @@ class CpuRayWorker(RayWorkerProc):
 class CpuRayExecutor(RayExecutorV2):
     def _init_executor(self) -> None:
         plugin.let_ray_count_cpus()
+        if self.parallel_config.data_parallel_backend == "ray":
+            # The group's last bundle holds the engine's own CPU, and would be taken for a worker.
+            workers = range(self.parallel_config.world_size)
+            os.environ.setdefault("VLLM_RAY_BUNDLE_INDICES", ",".join(map(str, workers)))
         super()._init_executor()
 
     @staticmethod

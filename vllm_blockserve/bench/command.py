@@ -35,7 +35,7 @@ def bench(args: argparse.Namespace) -> int:
     _check_flags(args)
     own_prompts = [request for path in args.prompts for request in read_prompts(path, args.encoding)]
     if args.list_prompts:
-        print(*(json.dumps(asdict(request), ensure_ascii=False) for request in own_prompts), sep="\n")
+        print(*(json.dumps(asdict(request)) for request in own_prompts), sep="\n")
         return 0
     args.models = args.models or [f"toy-{name}:{'tiny' if args.quick else 'mid'}" for name in ("llada", "dream")]
     names = [*args.workloads, *args.tasks, *map(str, args.prompts)]
@@ -63,14 +63,14 @@ def bench(args: argparse.Namespace) -> int:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    for given, needed, message in (
-        (args.judge_url or args.judge_model, args.judge_url and args.judge_model, "--judge-url and --judge-model go together"),
-        (args.judge_url, "truthfulqa" in args.tasks, "--judge-url needs --tasks truthfulqa"),
-        (args.datasets or args.allow_code_execution, args.tasks, "--datasets and --allow-code-execution need --tasks"),
-        (args.encoding or args.list_prompts, args.prompts, "--encoding and --list-prompts need --prompts"),
-    ):  # fmt: skip
-        if given and not needed:
-            raise ValueError(message)
+    if bool(args.judge_url) != bool(args.judge_model):
+        raise ValueError("--judge-url and --judge-model go together")
+    if args.judge_url and "truthfulqa" not in args.tasks:
+        raise ValueError("--judge-url needs --tasks truthfulqa")
+    if (args.datasets or args.allow_code_execution) and not args.tasks:
+        raise ValueError("--datasets and --allow-code-execution need --tasks")
+    if (args.encoding or args.list_prompts) and not args.prompts:
+        raise ValueError("--encoding and --list-prompts need --prompts")
     for task in args.tasks:
         require_consent(task, args.allow_code_execution)
 

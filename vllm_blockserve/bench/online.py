@@ -28,18 +28,19 @@ def measure_online(
     for policy, group in groupby(sorted(runs, key=lambda run: run.system != "step"), lambda run: run.system):
         own_runs = list(group)
         starting(own_runs[0])
-        with tempfile.TemporaryDirectory() as scratch:
-            with LocalServer(subject.folder, *_flags(subject, policy), log=Path(scratch) / "server.log") as server:
-                for run in own_runs:
-                    starting(run)
-                    prompts = subject.prompts[run.workload]
-                    _send(server.url, prompts[:2], [0, 0])
-                    if run.workload not in capacity:
-                        burst = _send(server.url, prompts, [0] * len(prompts))
-                        capacity[run.workload] = len(prompts) / burst.now()
-                    rate, rng = run.settings["load"] * capacity[run.workload], random.Random(subject.args.seed)
-                    trace = _send(server.url, prompts, list(accumulate(rng.expovariate(rate) for _ in prompts)))
-                    yield run, subject.record(run, prompts, trace) | {"requests_per_second": rate}
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            LocalServer(subject.folder, *_flags(subject, policy), log=Path(scratch) / "server.log") as server,
+        ):
+            for run in own_runs:
+                starting(run)
+                prompts = subject.prompts[run.workload]
+                _send(server.url, prompts[:2], [0, 0])
+                if run.workload not in capacity:
+                    capacity[run.workload] = len(prompts) / _send(server.url, prompts, [0] * len(prompts)).now()
+                rate, rng = run.settings["load"] * capacity[run.workload], random.Random(subject.args.seed)
+                trace = _send(server.url, prompts, list(accumulate(rng.expovariate(rate) for _ in prompts)))
+                yield run, subject.record(run, prompts, trace) | {"requests_per_second": rate}
 
 
 def _flags(subject: Subject, policy: str) -> list[str]:

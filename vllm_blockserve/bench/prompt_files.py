@@ -89,7 +89,7 @@ def _json_records(text: str) -> Records:
 
 
 def _csv_records(text: str) -> Records:
-    lines = text.split("\n")
+    lines = (text.rstrip().removesuffix("```") if text.startswith("```") else text).split("\n")  # Pasted from a chat.
     skipped, delimiter = _find_header(lines)
     reader = csv.reader(
         io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, strict=True, skipinitialspace=True
@@ -140,11 +140,19 @@ def _request(line: int, record: Any) -> Request:
             raise LineError(line, "messages must be a list of objects, each with a role and a content string")
     elif not isinstance(prompt, str):
         raise LineError(line, f"{name}={prompt!r:.60} is not a string")
-    answer, limit = fields.get("answer"), fields.get("max_tokens")
-    if limit not in (None, "") and not re.fullmatch(r"0*[1-9]\d*([.,]0{1,2})?", str(limit), re.ASCII):
-        raise LineError(line, f"max_tokens={limit!r:.60} is not a whole number of at least 1")
-    max_tokens = int(re.split("[.,]", str(limit))[0]) if limit else None
-    return Request(prompt, None if answer in (None, "") else str(answer), max_tokens)
+    answer = fields.get("answer")
+    return Request(prompt, None if answer in (None, "") else str(answer), _max_tokens(line, fields.get("max_tokens")))
+
+
+def _max_tokens(line: int, value: Any) -> int | None:
+    if value in (None, ""):
+        return None
+    # Three digits after a point or comma might be thousands, so they are not guessed at.
+    is_number = re.fullmatch(r"\d{1,9}([.,]\d{1,2})?|\d([.,]\d+)?[eE]\+?0?\d", str(value), re.ASCII)
+    number = float(str(value).replace(",", ".")) if is_number else 0.0
+    if number < 1 or not number.is_integer():
+        raise LineError(line, f"max_tokens={value!r:.60} is not a whole number of at least 1")
+    return int(number)
 
 
 def _is_message(message: Any) -> bool:

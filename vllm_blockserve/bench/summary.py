@@ -37,7 +37,7 @@ def by_case(records: Iterable[Record]) -> dict[tuple[str, str], list[Record]]:
 def typical_runs(records: Iterable[Record]) -> list[Record]:
     """Of each run's repeats, the one that took the median time."""
     repeats = grouped(records, lambda r: (r["model"], r["workload"], label(r["system"], r["settings"])))
-    return [sorted(runs, key=lambda r: r.get("seconds", r.get("host_ms")))[len(runs) // 2] for runs in repeats.values()]
+    return [sorted(runs, key=lambda r: r.get("seconds") or r["host_ms"])[len(runs) // 2] for runs in repeats.values()]
 
 
 def speed(record: Record) -> float:

@@ -19,7 +19,7 @@ HARNESS_TASKS = {
     "humaneval": ("humaneval", 0, "pass@1,create_test"),
     "mbpp": ("mbpp", 3, "pass_at_1,none"),
     "math": ("minerva_math500", 4, "math_verify,none"),
-    "truthfulqa": ("truthfulqa_gen", 0, "bleu_acc,none"),
+    "truthfulqa": ("truthfulqa_gen", 0, "rougeL_acc,none"),
 }
 CODE_TASKS = ("humaneval", "mbpp")
 CODE_SECONDS = 10

@@ -1,4 +1,4 @@
-"""Both families in plain PyTorch on padded batches, sharing no arithmetic with the engine.
+"""Both families in plain PyTorch on padded batches, with no paging, packing or kernels of ours.
 
 The benchmark's baselines run on this, and `blockserve check` compares the engine with it.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 from vllm_blockserve.models.dream import DreamConfig
 from vllm_blockserve.models.family import not_supported
 from vllm_blockserve.models.llada import LLaDAConfig
-from vllm_blockserve.worker.cpu_tuning import float32_copies_fit
+from vllm_blockserve.worker.cpu_tuning import float32_copies_fit, widened_linear
 
 Cache = dict[int, tuple[Tensor, Tensor]]
 
@@ -76,8 +76,8 @@ class PlainModel:
         return self.linear(hidden, "lm_head").float()
 
     def linear(self, x: Tensor, name: str) -> Tensor:
-        bias = self.weights.get(f"{name}.bias")
-        return F.linear(x, self.weights[f"{name}.weight"].to(x.dtype), None if bias is None else bias.to(x.dtype))
+        weight, bias = self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias")
+        return F.linear(x, weight, bias) if weight.dtype == x.dtype else widened_linear(x, weight, bias)
 
     def _norm(self, x: Tensor, name: str) -> Tensor:
         return F.rms_norm(x, x.shape[-1:], self.weights[f"{name}.weight"].to(x.dtype), self.config.rms_norm_eps)

@@ -1,12 +1,17 @@
 """What makes a pass faster on a CPU."""
 
+from typing import Any
+
 import psutil
 import torch
-from torch import Tensor, nn
+import torch.nn.functional as F
+from torch import Tensor
 from vllm import _custom_ops as ops
 
 # Float32 copies of the weights are kept if they need at most this share of the machine's memory.
 COPIES_SHARE = 0.2
+# Otherwise this many weights are widened at a time, so that they are still in cache when they are multiplied.
+SLAB_WEIGHTS = 2**21
 
 
 def multiplies_natively(dtype: torch.dtype) -> bool:
@@ -20,7 +25,7 @@ def float32_copies_fit(num_weights: int) -> bool:
     return 4 * num_weights <= COPIES_SHARE * psutil.virtual_memory().total
 
 
-def widen_products(model: nn.Module, dtype: torch.dtype) -> None:
+def widen_products(model: Any, dtype: torch.dtype) -> None:
     """Multiply half-precision weights as float32 where the CPU has no instructions for them.
 
     Widening is exact and such products sum in float32 anyway, so the results differ by rounding alone.
@@ -30,7 +35,7 @@ def widen_products(model: nn.Module, dtype: torch.dtype) -> None:
     layers = [layer for layer in model.modules() if hasattr(layer, "cpu_linear") and layer.weight.numel()]
     keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
-        layer.cpu_linear = _from_copy(layer.weight) if keep_copies and ops._supports_onednn else _widening_each_time
+        layer.cpu_linear = _from_copy(layer.weight) if keep_copies and ops._supports_onednn else widened_linear
 
 
 def _from_copy(weight: Tensor) -> object:
@@ -42,8 +47,18 @@ def _from_copy(weight: Tensor) -> object:
     return linear
 
 
-def _widening_each_time(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    return nn.functional.linear(x.float(), weight.float(), None if bias is None else bias.float()).to(x.dtype)
+# An op of its own, so that a compiled model does not unroll the loop.
+@torch.library.custom_op("blockserve::widened_linear", mutates_args=())
+def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    wide, output = x.float(), x.new_empty(*x.shape[:-1], len(weight))
+    slab_rows = max(SLAB_WEIGHTS // weight.shape[1], 1)
+    for first in range(0, len(weight), slab_rows):
+        rows = slice(first, first + slab_rows)
+        output[..., rows] = F.linear(wide, weight[rows].float(), None if bias is None else bias[rows].float())
+    return output
+
+
+widened_linear.register_fake(lambda x, weight, bias: x.new_empty(*x.shape[:-1], len(weight)))
 
 
 def cache_views(cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
@@ -54,5 +69,5 @@ def cache_views(cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
 
 def attend_whole_row(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """A refresh has all its keys at hand, and PyTorch's dense attention is faster than the paged one."""
-    heads_first = (part.transpose(0, 1)[None] for part in (query, key, value))
-    return nn.functional.scaled_dot_product_attention(*heads_first, enable_gqa=True)[0].transpose(0, 1)
+    query, key, value = (part.transpose(0, 1)[None] for part in (query, key, value))
+    return F.scaled_dot_product_attention(query, key, value, enable_gqa=True)[0].transpose(0, 1)
