@@ -109,7 +109,8 @@ def test_every_experiment_on_a_users_prompts(tmp_path):
 
 @pytest.mark.slow
 def test_an_interrupted_benchmark_keeps_its_finished_runs(tmp_path):
-    flags = "toy-llada --quick --experiments speed --tasks gsm8k --requests 1 --max-tokens 32 --repeats 1000"
+    flags = "toy-llada --quick --experiments speed --tasks mbpp --requests 1 --max-tokens 32 --repeats 1000"
+    flags += " --allow-code-execution"
     command = [BLOCKSERVE, "bench", *flags.split(), "--datasets", shared("datasets"), "--out", tmp_path]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as bench:
         try:

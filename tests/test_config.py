@@ -41,6 +41,10 @@ def test_no_flag_is_needed(flags):
     assert not config.cache_config.enable_prefix_caching and not config.scheduler_config.enable_chunked_prefill
 
 
+def test_overrides_take_the_checkpoints_own_names():
+    assert configure(toy("llada"), '--hf-overrides {"max_sequence_length":300}').model_config.max_model_len == 300
+
+
 def test_a_configuration_can_be_made_twice():
     args = EngineArgs(model=str(toy("dream")))
     assert (

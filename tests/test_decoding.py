@@ -1,6 +1,7 @@
 """The decoding rules, through real engines."""
 
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -219,3 +220,20 @@ def test_priority_goes_first(llada):
         params = SamplingParams(max_tokens=1, extra_args={"threshold": 0})
         outputs = llada.llm.generate([as_prompt([1, 9])] * 3, params, priority=[1, 2, 0], use_tqdm=False)
     assert [name for rows in passes for name in rows] == [outputs[n].request_id for n in (2, 0, 1)]
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_full_context_prompt_starts_in_time_under_a_stream_of_short_ones(llada, policy, monkeypatch):
+    max_wait, cycle, arrives = 10, 4, 6
+    llada.use(policy, max_rows=4, max_wait=max_wait)
+    params = greedy(128, {"rule": "quota", "steps": cycle})
+    with llada.recording() as passes:
+        monkeypatch.setattr("vllm_blockserve.scheduler.adapter.time", SimpleNamespace(monotonic=lambda: len(passes)))
+        while len(passes) <= arrives + max_wait + cycle:
+            if len(passes) == arrives:
+                llada.add("long", nonsense(4095), greedy(1), priority=1)
+            if len(llada.scheduler.requests) < 6:
+                llada.add(f"short{len(passes)}", nonsense(9), params)
+            llada.step()
+    assert any("long" in rows for rows in passes)
+    llada.drain()

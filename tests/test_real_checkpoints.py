@@ -7,6 +7,7 @@ import pytest
 import torch
 from harness import Engine, greedy, shared, toy, user
 from vllm import EngineArgs
+from vllm.tokenizers import cached_tokenizer_from_config
 
 from vllm_blockserve.front_end import stop_token_ids
 from vllm_blockserve.models.plain import read_config
@@ -68,6 +69,11 @@ def test_the_tensors_that_we_load_are_those_of_the_index(name):
     names = read_config(folder).tensor_names()
     assert set(names) == set(json.loads((folder / "model.safetensors.index.json").read_text())["weight_map"])
     assert len(set(names.values())) == len(names)
+
+
+def test_trusting_remote_code_does_no_harm(tmp_path):
+    config = EngineArgs(str(checkpoint("Dream-v0-Instruct-7B", tmp_path)), trust_remote_code=True).create_model_config()
+    assert cached_tokenizer_from_config(config).encode("Hello") == [9707]
 
 
 def test_llada2_is_not_supported(tmp_path):

@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import pytest
+import torch
 from harness import END_OF_TURN, MASK, as_prompt, greedy, nonsense, user
 from vllm import SamplingParams
 from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
@@ -95,6 +97,17 @@ def test_a_bad_prompt_and_the_others_go_on(llada, prompt, message):
     with pytest.raises(ValueError, match=message):
         llada.llm.generate([prompt], greedy(), use_tqdm=False)
     assert llada.drain() == {"other": wanted}
+
+
+def test_a_priority_that_is_no_integer(llada):
+    with pytest.raises(ValueError, match="priority='high'"):
+        llada.add("a", [1], greedy(), priority="high")
+
+
+def test_numbers_from_numpy_and_torch(llada):
+    plain = greedy(8, {"threshold": 0.5}, seed=3, temperature=1.5)
+    theirs = greedy(np.int64(8), {"threshold": torch.tensor(0.5)}, seed=np.int64(3), temperature=1.5)
+    assert llada.alone(nonsense(9), theirs) == llada.alone(nonsense(9), plain)
 
 
 def test_a_chat_that_does_not_fit(llada):

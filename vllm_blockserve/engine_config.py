@@ -111,9 +111,8 @@ class Configure(VerifyAndUpdateConfig):
         _turn_off_cuda_graphs(config)
         _settle_ray(config.parallel_config)
         if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
-            hf_config.max_position_embeddings = min(
-                hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens
-            )
+            reached = min(hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens)
+            hf_config.max_position_embeddings = max(reached, model_config.max_model_len)
         if current_platform.is_cpu():
             _size_cpu_pool(config)
 

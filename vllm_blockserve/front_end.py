@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
 from vllm.exceptions import VLLMValidationError
@@ -16,6 +17,7 @@ from vllm_blockserve.options import (
     OptionError,
     check_options,
     foreign_keys,
+    in_plain_types,
     read_request_options,
     read_server_options,
 )
@@ -93,8 +95,14 @@ class FrontEnd:
             self._warned_of_foreign_keys = True
             logger.warning("A request has extra arguments that BlockServe does not read: %.200s", keys)
 
-    def complete(self, params: SamplingParams) -> None:
-        """Apply our defaults to the engine's own copy of a request's parameters."""
+    def complete(self, request: Any) -> None:
+        """Finish the request that vLLM has built for the engine, with its own copy of the parameters."""
+        if request.resumable:
+            raise refusal("streaming input", "a row's prompt cannot grow once its reply has begun")
+        if not isinstance(request.priority, Integral):
+            raise RequestError(f"priority={request.priority!r:.80} must be an integer", parameter="priority")
+        params = request.sampling_params
+        params.extra_args = params.extra_args and in_plain_types(params.extra_args)
         compat.add_stop_tokens(params, self._stop_ids)
         # SamplingParams has no "not given", but only its default is this very float object.
         asks_for_draws = params.n > 1 or params.seed is not None or params.top_k > 0 or params.top_p < 1 or params.min_p
@@ -115,7 +123,7 @@ class FrontEnd:
         numbers = [(name, getattr(params, name)) for name in WHOLE_NUMBERS]
         numbers += [(name, token) for name in TOKEN_LISTS for token in getattr(params, name) or ()]
         for name, value in numbers:
-            if value is not None and not (isinstance(value, int) and -(2**63) <= value < 2**64):
+            if value is not None and not (isinstance(value, Integral) and -(2**63) <= int(value) < 2**64):
                 raise RequestError(f"{name} has {value!r:.80}; it must be an integer of 64 bits", parameter=name)
         for bias in (params.logit_bias or {}).values():
             if not (isinstance(bias, int | float) and (abs(bias) <= MAX_LOGIT_BIAS or bias == -math.inf)):

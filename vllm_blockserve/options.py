@@ -138,6 +138,11 @@ def foreign_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
     return [key for key in extra_args or {} if _plain(key) not in READERS]
 
 
+def in_plain_types(extra_args: Mapping[str, Any]) -> dict[str, Any]:
+    """The same arguments, with ours in types that are sure to reach the engine's process as they left."""
+    return {key: extra_args[key] for key in foreign_keys(extra_args)} | _read(extra_args)
+
+
 def read_request_options(extra_args: Mapping[str, Any] | None, defaults: RequestOptions) -> RequestOptions:
     if not extra_args:
         return defaults

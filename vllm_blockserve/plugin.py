@@ -120,7 +120,7 @@ def _hook_input_processor() -> None:
     """Every request passes through here, whatever its entry point."""
     from vllm.v1.engine.input_processor import InputProcessor
 
-    from vllm_blockserve.front_end import FrontEnd, as_value_error, refusal
+    from vllm_blockserve.front_end import FrontEnd, as_value_error
 
     @_wraps(InputProcessor, "__init__")
     def add_front_end(stock: Callable, processor: Any, *args: Any, **kwargs: Any) -> None:
@@ -139,9 +139,7 @@ def _hook_input_processor() -> None:
         with as_value_error():
             processor.blockserve.check(prompt, params)
             request = stock(processor, request_id, prompt, params, *args, **kwargs)
-        if request.resumable:
-            raise refusal("streaming input", "a row's prompt cannot grow once its reply has begun")
-        processor.blockserve.complete(request.sampling_params)
+        processor.blockserve.complete(request)
         return request
 
 

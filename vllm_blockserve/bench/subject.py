@@ -1,6 +1,7 @@
 """One model under test: it turns each planned run into a record."""
 
 import argparse
+import sys
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -166,6 +167,9 @@ class Subject:
             else:
                 tokens = self.tokenizer.encode("\n".join(message["content"] for message in chat))
             limit = request.max_tokens or workload.max_tokens
+            if workload.scorer and len(tokens) > context - limit > 0:  # As the harness does with its own models.
+                print(f"Request {number} of {workload.name} loses its start, to fit the context.", file=sys.stderr)
+                tokens = tokens[limit - context :]
             if len(tokens) + limit > context:
                 raise ValueError(
                     f"request {number} of {workload.name} has {len(tokens)} tokens and a limit of {limit}, above the "

@@ -45,6 +45,7 @@ LAYER_TENSORS = {
 class LLaDAConfig(LlamaConfig, Family):
     model_type = "llada"
     architecture = "LLaDAModelLM"
+    attribute_map = LLAMA_FIELDS  # So that --hf-overrides takes the checkpoint's own names.
     logit_shift = 0
     end_of_turn = "<|eot_id|>"
 

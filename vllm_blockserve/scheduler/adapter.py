@@ -215,7 +215,7 @@ class BlockScheduler(Scheduler):
         num_logprobs = num_words if params.num_logprobs == -1 else params.num_logprobs
         return Sampling(
             temperature=0.0 if params.sampling_type == SamplingType.GREEDY else params.temperature,
-            seed=self._seeds.getrandbits(64) if params.seed is None else params.seed % 2**64,
+            seed=self._seeds.getrandbits(64) if params.seed is None else int(params.seed) % 2**64,
             top_k=params.top_k if 0 < params.top_k < num_words else 0,
             top_p=params.top_p,
             min_p=params.min_p,
