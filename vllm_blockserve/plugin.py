@@ -48,7 +48,8 @@ def _refuse_model_type(model_type: str, error: ValueError) -> None:
 
 
 def _register_models() -> None:
-    from transformers import AutoConfig, AutoTokenizer
+    from transformers import AutoConfig
+    from transformers.models.auto.tokenization_auto import REGISTERED_TOKENIZER_CLASSES
     from vllm import ModelRegistry
     from vllm.model_executor.models.config import MODELS_CONFIG_MAP
     from vllm.transformers_utils.config import _CONFIG_REGISTRY
@@ -62,7 +63,8 @@ def _register_models() -> None:
         AutoConfig.register(family.model_type, family, exist_ok=True)
         ModelRegistry.register_model(family.architecture, "vllm_blockserve.models.network:DiffusionLM")
         MODELS_CONFIG_MAP[family.architecture] = Configure
-    AutoTokenizer.register(DreamConfig, DreamTokenizer, exist_ok=True)
+    # By name and not by config: only then does ours go before the remote one under --trust-remote-code.
+    REGISTERED_TOKENIZER_CLASSES[DreamTokenizer.__name__] = DreamTokenizer
     _refuse_model_type("llada2_moe", not_supported("LLaDA2"))
 
 

@@ -64,13 +64,14 @@ class Subject:
             arguments["gpu_memory_utilization"] = 0.5  # The baselines share the device.
         arguments |= self.args.engine_args | {"max_num_batched_tokens": self.largest_budget}
         llm = LLM(str(self.folder), use_tqdm_on_load=False, **arguments)
-        engine_runs.run(llm, self._warm_up_prompts(), {}, lambda: None)
+        engine_runs.run(llm, [Prompt([0], BLOCK)], {"rule": "quota", "steps": 2}, lambda: None)  # To warm up.
         return llm
 
     @cached_property
     def plain(self) -> PlainModel:
         model = PlainModel(self.folder, getattr(torch, self.baseline_dtype), machine.device())
-        DenseRun(model, self._warm_up_prompts(), self.stop_ids).in_groups(2, vanilla=False)
+        ids = torch.ones(1, BLOCK, dtype=torch.long, device=model.device)
+        model.logits(model.hidden(ids, ids, ids.bool(), None, None))  # To warm up.
         return model
 
     def measure(self, run: Run) -> dict[str, Any]:
@@ -177,9 +178,6 @@ class Subject:
                 )
             prompts.append(Prompt(list(tokens), limit))
         return prompts
-
-    def _warm_up_prompts(self) -> list[Prompt]:
-        return [Prompt(prompt.tokens[-BLOCK:], BLOCK) for prompt in next(iter(self.prompts.values()))[:2]]
 
     def _product_rate(self) -> float:
         """FLOPs a second of F.linear on a layer's shapes, in the type that the baselines use."""
