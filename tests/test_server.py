@@ -36,11 +36,18 @@ def test_the_goldens_all_at_once_on_a_small_pool_and_the_metrics_add_up(server):
     assert gained["prompt_tokens_total"] == sum(len(case["prompt"]) for case in cases)
     assert gained["time_to_first_token_seconds_count"] == gained["request_queue_time_seconds_count"] == len(cases)
     assert 0 < gained["request_queue_time_seconds_sum"] < gained["time_to_first_token_seconds_sum"]
-    assert gained["num_preemptions_total"] > 0
     assert gained["blockserve_row_passes_total"] > sum(case.get("passes", 0) for case in cases)
     for gauge, most in (("num_requests_running", 56), ("num_requests_waiting", 56), ("kv_cache_usage_perc", 1)):
         assert 0 < max(each[gauge] for each in seen) <= most and after[gauge] == 0
     assert 0 < after["blockserve_budget_use"] <= 1
+
+
+def test_rows_that_outgrow_the_pool_are_preempted_and_lose_nothing(server):
+    request = {"max_tokens": 320, "ignore_eos": True, "vllm_xargs": {"rule": "quota", "steps": 4}}
+    alone, before = server.tokens(nonsense(9), **request), server.metrics()
+    choices = server.post(prompt=[nonsense(9)] * 12, return_token_ids=True, **request).json()["choices"]
+    assert [choice["token_ids"] for choice in choices] == [alone] * 12
+    assert server.metrics()["num_preemptions_total"] > before["num_preemptions_total"]
 
 
 def test_our_metrics_count_one_request_exactly(server):

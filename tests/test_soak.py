@@ -40,7 +40,7 @@ def memory(server):
 def test_soak(server):
     rng, deadline = random.Random(0), time.monotonic() + SECONDS
     kinds = [
-        {"prompt": nonsense(rng.randint(1, 200), n), "max_tokens": rng.choice([8, 40, 96])}
+        {"prompt": nonsense(rng.randint(1, 80), n), "max_tokens": rng.choice([8, 40, 200])}
         | {"vllm_xargs": rng.choice(OPTIONS), "ignore_eos": rng.random() < 0.7}
         | rng.choice(SAMPLING)
         for n in range(NUM_KINDS)
