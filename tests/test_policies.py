@@ -72,7 +72,8 @@ def test_priority_goes_before_length_and_arrival(policy):
 @both
 @pytest.mark.parametrize("limit", [{}, {"max_rows": 4}, {"pages": 512 // PAGE}])
 @pytest.mark.parametrize("blocks", [1, 12])
-def test_a_full_context_prompt_starts_within_max_wait_and_one_cycle(policy, limit, blocks):
+@pytest.mark.parametrize("clients", [3, 5, 8, 100])
+def test_a_full_context_prompt_starts_within_max_wait_and_one_cycle(policy, limit, blocks, clients):
     max_wait, passes_per_cycle = 20, 8
     simulation, rng = Simulation(policy, 512, max_wait=max_wait, max_model_len=512, **limit), random.Random(0)
     fix = lambda canvas: rng.randint(4, 16)  # noqa: E731
@@ -80,7 +81,7 @@ def test_a_full_context_prompt_starts_within_max_wait_and_one_cycle(policy, limi
     while started is None and simulation.now < 500:
         if simulation.now == arrives:
             simulation.add("long", Job(511, 1, priority=1))
-        if len(simulation.live) < 5:
+        if len(simulation.live) < clients:
             simulation.add(f"short{simulation.now}", Job(10, blocks))
         now = simulation.now
         started = now if "long" in simulation.run_pass(fix) else None

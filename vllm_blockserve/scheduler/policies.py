@@ -3,12 +3,12 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from vllm_blockserve.scheduler.canvas import Canvas
-from vllm_blockserve.scheduler.queue import Queue
+from vllm_blockserve.scheduler.queue import Queue, size_class
 
 # Sand filling looks this far down the queue, so that a pass costs the same however long the queue is.
 SAND_LOOKAHEAD = 64
@@ -44,7 +44,7 @@ class Policy(ABC):
         self.running: dict[Canvas, None] = {}
         self.queue = Queue(self.queue_order)
         self._arrivals = itertools.count()
-        self._last_jump = -math.inf
+        self._last_jump: dict[int, float] = defaultdict(lambda: -math.inf)  # by size class
 
     @abstractmethod
     def plan(self, now: float, admit: bool = True) -> Plan: ...
@@ -104,8 +104,8 @@ class Policy(ABC):
             else:
                 self.queue.remove(canvas)
                 self.running[canvas] = None
-            if jumper not in (None, overdue):
-                self._last_jump = now
+            if jumper:
+                self._last_jump[size_class(canvas)] = now
             plan.add(canvas)
 
     def _turn(self, canvas: Canvas, now: float) -> tuple[float, ...]:
@@ -115,7 +115,7 @@ class Policy(ABC):
 
     def _overdue(self, ready: deque[Canvas], now: float) -> Canvas | None:
         """Once a request has waited too long, requests go by arrival, and before running rows that arrived later."""
-        heads = [canvas for started in (False, True) if (canvas := self.queue.longest_waiting(started))]
+        heads = self.queue.longest_waiting_to_resume() + self.queue.longest_waiting_to_start()
         if all(now - canvas.waiting_since < self.max_wait for canvas in heads):
             return None
         canvas = min(heads, key=lambda canvas: canvas.arrival)
@@ -124,16 +124,19 @@ class Policy(ABC):
         return canvas
 
     def _jumper(self, ready: deque[Canvas], now: float) -> Canvas | None:
-        """Once in every `max_wait`, a request that has waited too long to start goes before all others.
+        """A request that has waited too long to start goes before all others: one of each size class in a `max_wait`.
 
-        No more often, because in a long backlog every request is overdue, and taking turns would finish them all last.
+        No more, because in a long backlog every request is overdue, and taking turns would finish them all last.
         """
-        canvas = self.queue.longest_waiting(started=False)
-        if canvas is None or now - max(canvas.waiting_since, self._last_jump) < self.max_wait:
-            return None
-        # Only so many arrive within max_wait of a row, so it can't be passed for ever.
-        rivals = (self.queue.longest_waiting(started=True) or canvas, ready[0] if ready else canvas)
-        return canvas if all(canvas.waiting_since <= rival.waiting_since + self.max_wait for rival in rivals) else None
+        # Only so many arrive within max_wait of a started row, so it can't be passed for ever.
+        passed = [*self.queue.longest_waiting_to_resume(), *itertools.islice(ready, 1)]
+        latest = min([now - self.max_wait, *(row.waiting_since + self.max_wait for row in passed)])
+        entitled = [
+            canvas
+            for canvas in self.queue.longest_waiting_to_start()
+            if canvas.waiting_since <= latest and now - self._last_jump[size_class(canvas)] >= self.max_wait
+        ]
+        return min(entitled, key=lambda c: (self._last_jump[size_class(c)], -c.prompt_len), default=None)
 
     def _fits(self, plan: Plan, canvas: Canvas) -> bool:
         return self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.width)) <= self.budget
