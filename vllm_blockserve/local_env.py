@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 
 LOCAL_ONLY = {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -18,7 +19,8 @@ OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1"}
 
 def prepare(offline: bool) -> None:
     """For a command that runs an engine in its own process. Call it before vLLM is imported."""
-    quiet = {"VLLM_LOGGING_LEVEL": "ERROR"}
+    warnings.simplefilter("ignore", FutureWarning)  # vLLM's own, about torch; users can do nothing with them.
+    quiet = {"VLLM_LOGGING_LEVEL": "ERROR", "PYTHONWARNINGS": "ignore::FutureWarning"}
     for name, value in (LOCAL_ONLY | quiet | (OFFLINE if offline else {})).items():
         os.environ.setdefault(name, value)
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
