@@ -3,7 +3,6 @@
 import csv
 import gzip
 import json
-import multiprocessing
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -135,9 +134,7 @@ def _run_code(references: list[str], predictions: list[list[str]], k: list[int])
     problems = [
         {"task_id": "", "prompt": "", "test": f"{tests}\ncheck = bool", "entry_point": "0"} for tests in references
     ]
-    # The runner hands a local function to its child process, which only a fork can do.
-    with mock.patch("human_eval.execution.multiprocessing", multiprocessing.get_context("fork")):
-        passed = [check_correctness(p, code[0], CODE_SECONDS)["passed"] for p, code in zip(problems, predictions)]
+    passed = [check_correctness(p, code[0], CODE_SECONDS)["passed"] for p, code in zip(problems, predictions)]
     return {"pass@1": mean(map(float, passed))}, None
 
 
