@@ -1,5 +1,6 @@
 """What makes a pass faster on a CPU."""
 
+import os
 from typing import Any
 
 import psutil
@@ -12,6 +13,14 @@ from vllm import _custom_ops as ops
 COPIES_SHARE = 0.2
 # Otherwise this many weights are widened at a time, so that they are still in cache when they are multiplied.
 SLAB_WEIGHTS = 2**21
+
+
+def bound_kernel_cache() -> None:
+    """oneDNN keeps a kernel for each number of tokens, and nearly every pass has a new one. Call before its first use.
+
+    With its default of 1,024 entries, a busy worker grows by hundreds of megabytes.
+    """
+    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "32")
 
 
 def multiplies_natively(dtype: torch.dtype) -> bool:

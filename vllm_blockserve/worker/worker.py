@@ -26,6 +26,8 @@ logger = init_logger("vllm.blockserve")
 
 class BlockWorker(PlatformWorker):
     def load_model(self, *args: Any, **kwargs: Any) -> None:
+        if self.device.type == "cpu":
+            cpu_tuning.bound_kernel_cache()
         super().load_model(*args, **kwargs)
         if self.device.type == "cpu":
             cpu_tuning.widen_products(self.model_runner.get_model(), self.model_config.dtype)
