@@ -13,8 +13,8 @@ from vllm_blockserve import machine
 from vllm_blockserve.batch import Row
 from vllm_blockserve.checkpoints import checkpoint_folder
 from vllm_blockserve.internals import scheduler_of, watching_passes
+from vllm_blockserve.models.cpu_products import product_dtype
 from vllm_blockserve.models.plain import Cache, PlainModel
-from vllm_blockserve.worker.cpu_tuning import multiplies_natively
 
 QUESTIONS = ["What is the capital of Peru?", "Count up from 3 to 40.", "Explain in two lines why the sky is blue."]
 CACHES = {"none": "a plain uncached forward pass", "dual": "a plain forward pass with a dense cache"}
@@ -36,7 +36,7 @@ def check(model: str, engine_args: dict[str, Any]) -> int:
         print(f"- {name}: {value}")
 
     results = [_check_kernels(llm)]
-    plain = PlainModel(folder, dtype if device.type != "cpu" or multiplies_natively(dtype) else torch.float32, device)
+    plain = PlainModel(folder, product_dtype(dtype, device.type), device)
     results += [_check_tokens(llm, plain, cache) for cache in CACHES]
     print("\n| Result | Check |\n| --- | --- |")
     for passed, line in results:

@@ -132,7 +132,7 @@ def _records(
         if "online" in runs[0].experiments:
             yield from ((repeat, run, record) for run, record in measure_online(subject, runs, starting))
             continue
-        for run in runs:
+        for run in subject.in_order(runs):
             starting(run)
             yield repeat, run, subject.measure(run)
 

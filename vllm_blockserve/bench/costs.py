@@ -32,6 +32,11 @@ class Network(NamedTuple):
             (width, self.mlp_width),
         ]
 
+    @property
+    def num_weights(self) -> int:
+        """Of the products."""
+        return self.layers * sum(a * b for a, b in self.layer_matrices) + self.words * self.width
+
     def flops(self, size: PassSize) -> int:
         """Only what the engine does: past K and V, the last layer is for proposals alone."""
         qkv, *rest = (outputs * inputs for outputs, inputs in self.layer_matrices)
@@ -40,8 +45,7 @@ class Network(NamedTuple):
         return 2 * products + 4 * self.width * ((self.layers - 1) * size.pairs + size.proposal_pairs)
 
     def bytes_read(self, size: PassSize) -> int:
-        weights = self.layers * sum(a * b for a, b in self.layer_matrices) + self.words * self.width
-        return 2 * (weights + 2 * self.layers * self.kv_width * size.kv_tokens)
+        return 2 * (self.num_weights + 2 * self.layers * self.kv_width * size.kv_tokens)
 
 
 LLADA_8B = Network(4096, 32, 4096, 12288, 126464)

@@ -29,9 +29,9 @@ from vllm_blockserve.bench.workloads import Workload
 from vllm_blockserve.engine_config import LEAST_DEFAULT_BUDGET
 from vllm_blockserve.front_end import stop_token_ids
 from vllm_blockserve.internals import pool_limited_to, scheduler_of
+from vllm_blockserve.models.cpu_products import float32_copies_fit, product_dtype
 from vllm_blockserve.models.plain import PlainModel, read_config
 from vllm_blockserve.options import REQUEST_READERS, read_server_options
-from vllm_blockserve.worker.cpu_tuning import multiplies_natively
 
 # Room for the last block of the longest length in the ablations.
 SPARE_POSITIONS = 64
@@ -45,10 +45,8 @@ class Subject:
         self.config, self.tokenizer = read_config(folder), get_tokenizer(str(folder))
         self.stop_ids = stop_token_ids(SimpleNamespace(hf_config=self.config), self.tokenizer)
         self.prompts = {name: self._tokenize(workload) for name, workload in workloads.items()}
-        dtype, emulated = getattr(torch, args.dtype), False
-        if machine.device().type == "cpu":
-            emulated = not multiplies_natively(dtype)
-        self.baseline_dtype = args.baseline_dtype or ("float32" if emulated else args.dtype)
+        fastest = product_dtype(getattr(torch, args.dtype), machine.device().type)
+        self.baseline_dtype = args.baseline_dtype or str(fastest).removeprefix("torch.")
 
         longest = max(self._longest_row(run) for run in runs) + SPARE_POSITIONS
         self.max_model_len = min(longest, self.config.max_position_embeddings)
@@ -73,6 +71,12 @@ class Subject:
         ids = torch.ones(1, BLOCK, dtype=torch.long, device=model.device)
         model.logits(model.hidden(ids, ids, ids.bool(), None, None))  # To warm up.
         return model
+
+    def in_order(self, runs: Sequence[Run]) -> Sequence[Run]:
+        """The baselines read a large model from its files, and a loaded engine would push those out of memory."""
+        if machine.device().type != "cpu" or float32_copies_fit(Network.of(self.config).num_weights):
+            return runs
+        return sorted(runs, key=lambda run: run.system not in DENSE_SYSTEMS)
 
     def measure(self, run: Run) -> dict[str, Any]:
         prompts, settings = self.prompts[run.workload], run.settings

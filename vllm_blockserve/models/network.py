@@ -8,6 +8,8 @@ from torch import Tensor
 from vllm.compilation.decorators import support_torch_compile
 from vllm.model_executor.models.llama import LlamaForCausalLM, LlamaModel
 
+from vllm_blockserve.models.cpu_products import product_dtype, widen_products
+
 
 @support_torch_compile(dynamic_arg_dims={"input_ids": {0: "b"}, "positions": {0: "b"}})
 class Trunk(LlamaModel):
@@ -32,6 +34,9 @@ class DiffusionLM(LlamaForCausalLM):
     def __init__(self, *, vllm_config: Any, prefix: str = "") -> None:
         super().__init__(vllm_config=vllm_config, prefix=prefix)
         self._has_weights = False
+        dtype = vllm_config.model_config.dtype
+        if product_dtype(dtype, vllm_config.device_config.device_type) != dtype:
+            widen_products(self)
 
     def _init_model(self, vllm_config: Any, prefix: str = "", **kwargs: Any) -> Trunk:
         return Trunk(vllm_config=vllm_config, prefix=prefix, **kwargs)

@@ -12,10 +12,10 @@ import torch.nn.functional as F
 from safetensors.torch import load_file
 from torch import Tensor
 
+from vllm_blockserve.models.cpu_products import float32_copies_fit, widened_linear
 from vllm_blockserve.models.dream import DreamConfig
 from vllm_blockserve.models.family import not_supported
 from vllm_blockserve.models.llada import LLaDAConfig
-from vllm_blockserve.worker.cpu_tuning import float32_copies_fit, widened_linear
 
 Cache = dict[int, tuple[Tensor, Tensor]]
 

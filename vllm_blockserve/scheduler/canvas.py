@@ -67,8 +67,10 @@ class Canvas:
 
     def next_row(self) -> Row:
         mask_id, block, first = self.model.mask_id, self.block, self.first
-        query = self.tokens[first : self.start] + block
-        query += [mask_id] * (self.cost - len(query))
+        if self.step and self.options.cache == "dual":
+            query = block
+        else:
+            query = self.tokens[first : self.start] + block + [mask_id] * (self.width - self.start - len(block))
         if self.model.logit_shift and not self.step:
             places = [0]  # Later passes can't see this position's logits.
         else:

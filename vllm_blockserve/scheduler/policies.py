@@ -94,9 +94,10 @@ class Policy(ABC):
         """
         ready = deque(sorted((c for c in self.running if not c.step), key=lambda c: self._turn(c, now)))
         while True:
-            overdue = self._overdue(ready, now) if admit else None
-            jumper = self._jumper(ready, now) if admit else None
-            canvas = jumper or overdue or (ready[0] if ready else self.next_in_queue(plan) if admit else None)
+            admitting = admit and bool(self.queue)
+            jumper = self._jumper(ready, now) if admitting else None
+            urgent = jumper or (self._overdue(ready, now) if admitting else None)
+            canvas = urgent or (ready[0] if ready else self.next_in_queue(plan) if admitting else None)
             if canvas is None or not self._fits(plan, canvas) or not self._make_room(canvas, ready):
                 return ready
             if canvas in self.running:

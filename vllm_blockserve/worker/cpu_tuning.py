@@ -1,18 +1,15 @@
 """What makes a pass faster on a CPU."""
 
+import ctypes
 import os
-from typing import Any
+import platform
 
-import psutil
-import torch
 import torch.nn.functional as F
 from torch import Tensor
-from vllm import _custom_ops as ops
 
-# Float32 copies of the weights are kept if they need at most this share of the machine's memory.
-COPIES_SHARE = 0.2
-# Otherwise this many weights are widened at a time, so that they are still in cache when they are multiplied.
-SLAB_WEIGHTS = 2**21
+# The parameters of glibc's mallopt.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+KEPT_BYTES = 2**29
 
 
 def bound_kernel_cache() -> None:
@@ -23,51 +20,12 @@ def bound_kernel_cache() -> None:
     os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "32")
 
 
-def multiplies_natively(dtype: torch.dtype) -> bool:
-    """Whether PyTorch has a vectorized matrix product for this type on this CPU."""
-    if dtype == torch.bfloat16:
-        return torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    return dtype != torch.float16 or torch.ops.mkldnn._is_mkldnn_fp16_supported()
-
-
-def float32_copies_fit(num_weights: int) -> bool:
-    return 4 * num_weights <= COPIES_SHARE * psutil.virtual_memory().total
-
-
-def widen_products(model: Any, dtype: torch.dtype) -> None:
-    """Multiply half-precision weights as float32 where the CPU has no instructions for them.
-
-    Widening is exact and such products sum in float32 anyway, so the results differ by rounding alone.
-    """
-    if multiplies_natively(dtype):
-        return
-    layers = [layer for layer in model.modules() if hasattr(layer, "cpu_linear") and layer.weight.numel()]
-    keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
-    for layer in layers:
-        layer.cpu_linear = _from_copy(layer.weight) if keep_copies and ops._supports_onednn else widened_linear
-
-
-def _from_copy(weight: Tensor) -> object:
-    packed = ops.create_onednn_mm(weight.float().t(), 32)
-
-    def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return ops.onednn_mm(packed, x.float(), None if bias is None else bias.float()).to(x.dtype)
-
-    return linear
-
-
-# An op of its own, so that a compiled model does not unroll the loop.
-@torch.library.custom_op("blockserve::widened_linear", mutates_args=())
-def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    wide, output = x.float(), x.new_empty(*x.shape[:-1], len(weight))
-    slab_rows = max(SLAB_WEIGHTS // weight.shape[1], 1)
-    for first in range(0, len(weight), slab_rows):
-        rows = slice(first, first + slab_rows)
-        output[..., rows] = F.linear(wide, weight[rows].float(), None if bias is None else bias[rows].float())
-    return output
-
-
-widened_linear.register_fake(lambda x, weight, bias: x.new_empty(*x.shape[:-1], len(weight)))
+def keep_freed_memory() -> None:
+    """glibc gives large activations back to the system at once, so every layer would fault their pages in again."""
+    tuned = any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned and "malloc" not in os.environ.get("GLIBC_TUNABLES", ""):
+        for parameter in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(parameter, KEPT_BYTES)
 
 
 def cache_views(cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ TORCH_TYPES = {np.dtype(np.int32): torch.int32, np.dtype(np.int64): torch.int64,
 
 
 def upload(arrays: Mapping[Key, np.ndarray], device: torch.device) -> dict[Key, Tensor]:
+    """Each array has one or two dimensions."""
     starts, size = [], 0
     for array in arrays.values():
         starts.append(size)
@@ -24,8 +25,10 @@ def upload(arrays: Mapping[Key, np.ndarray], device: torch.device) -> dict[Key, 
     for start, array in zip(starts, arrays.values()):
         staged_bytes[start : start + array.nbytes] = array.ravel().view(np.uint8)
     sent = staging.to(device, non_blocking=True)
+    typed = {numpy_type: sent.view(torch_type) for numpy_type, torch_type in TORCH_TYPES.items()}
+    # One PyTorch call for each array, where slicing and two views would be three.
     return {
-        key: sent[start : start + array.nbytes].view(TORCH_TYPES[array.dtype]).view(array.shape)
+        key: typed[array.dtype].as_strided(array.shape, (*array.shape[1:], 1), start // array.itemsize)
         for start, (key, array) in zip(starts, arrays.items())
     }
 

@@ -1,7 +1,9 @@
 """Lay the rows of a pass end to end, with no padding. The loops are over rows; NumPy handles the tokens."""
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
+import operator
+import struct
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -25,7 +27,10 @@ def pack(rows: Sequence[Row], page_size: int, kernel_page_size: int, logit_shift
     block_tokens, block_starts, _ = _join(blocks)
     offsets, proposal_starts, proposal_rows = _join(places)
     temperatures = np.array([sampling.temperature for sampling in samplings], np.float32)
-    seeds = np.array([sampling.seed for sampling in samplings], np.uint64)
+    keys = np.zeros((len(offsets), 2), np.int32)
+    if temperatures.any():
+        seeds = np.array([sampling.seed for sampling in samplings], np.uint64)
+        keys = noise_keys(seeds[proposal_rows], start[proposal_rows] + offsets, step[proposal_rows])
     return {
         "input_ids": input_ids,
         "positions": positions,
@@ -38,7 +43,7 @@ def pack(rows: Sequence[Row], page_size: int, kernel_page_size: int, logit_shift
         "picks": (query_starts[:-1] + start - first - logit_shift)[proposal_rows] + offsets,
         "proposal_starts": proposal_starts,
         "temperatures": temperatures[proposal_rows],
-        "noise_keys": noise_keys(seeds[proposal_rows], start[proposal_rows] + offsets, step[proposal_rows]),
+        "noise_keys": keys,
         "measures": np.array(measures, np.int32)[proposal_rows],
         "blocks": block_tokens,
         "places": block_starts[proposal_rows] + offsets,
@@ -62,14 +67,12 @@ def _split_mix(bits: np.ndarray) -> np.ndarray:
 
 def _join(lists: Sequence[list[int]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The items end to end, where each list starts and the last ends, and each item's list."""
-    sizes = _int32(map(len, lists))
+    sizes, items = np.fromiter(map(len, lists), np.int32), reduce(operator.iadd, lists, list[int]())
     starts = np.zeros(len(lists) + 1, np.int32)
-    np.cumsum(sizes, out=starts[1:])
-    return _int32(chain.from_iterable(lists)), starts, np.arange(len(lists), dtype=np.int32).repeat(sizes)
-
-
-def _int32(items: Iterable[int]) -> np.ndarray:
-    return np.fromiter(items, np.int32)
+    sizes.cumsum(out=starts[1:])
+    # struct reads Python's integers several times faster than NumPy does.
+    joined = np.frombuffer(struct.pack(f"{len(items)}i", *items), np.int32)
+    return joined, starts, np.arange(len(lists), dtype=np.int32).repeat(sizes)
 
 
 def _page_table(pages: Sequence[list[int]], parts: int) -> np.ndarray:

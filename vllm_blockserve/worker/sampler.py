@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, count, pairwise
 
 import numpy as np
 import torch
@@ -47,20 +47,20 @@ class Sampler:
         starts = [0, *accumulate(len(row.places) for row in rows)]
         proposals = []
         logprobs: dict[int, list[tuple[Tensor, ...]]] = defaultdict(list)
-        for first in range(0, len(hidden), CHUNK_POSITIONS):
-            chunk = slice(first, first + CHUNK_POSITIONS)
+        by_position = hidden, tensors["temperatures"], tensors["noise_keys"], tensors["measures"]
+        chunks = zip(*(tensor.split(CHUNK_POSITIONS) for tensor in by_position))
+        for first, (states, *settings) in zip(count(0, CHUNK_POSITIONS), chunks):
             spans = {
                 index: slice(max(starts[index] - first, 0), starts[index + 1] - first)
                 for index in row_tensors
-                if starts[index] < chunk.stop and starts[index + 1] > first
+                if starts[index] < first + CHUNK_POSITIONS and starts[index + 1] > first
             }
-            logits, adjusted = self.compute_logits(hidden[chunk]), None
+            logits, adjusted = self.compute_logits(states), None
             for index, span in spans.items():
                 if scores.needs_scores(rows[index]):
                     adjusted = logits.to(torch.float32, copy=True) if adjusted is None else adjusted
                     skipped = max(first - starts[index], 0)
                     scores.adjust(adjusted[span], rows[index], skipped, row_tensors[index], self.mask_id)
-            settings = (tensors[name][chunk] for name in ("temperatures", "noise_keys", "measures"))
             tokens, confidences = self.kernels.propose(logits, adjusted, self.mask_id, *settings)
             proposals.append((tokens, confidences))
             for index, span in spans.items():

@@ -29,8 +29,6 @@ class BlockWorker(PlatformWorker):
         if self.device.type == "cpu":
             cpu_tuning.bound_kernel_cache()
         super().load_model(*args, **kwargs)
-        if self.device.type == "cpu":
-            cpu_tuning.widen_products(self.model_runner.get_model(), self.model_config.dtype)
 
     def determine_available_memory(self) -> int:
         available = super().determine_available_memory()
@@ -50,6 +48,8 @@ class BlockWorker(PlatformWorker):
         kv.install(kernels.write_kv)
         sampler = Sampler(model.compute_logits, kernels, model.config.mask_token_id, self.model_config.logprobs_mode)
         self.block_pass = BlockPass(model, kv, sampler, self.device, self.cache_config.block_size)
+        if self.device.type == "cpu":  # Only now, so that what loading needed is given back.
+            cpu_tuning.keep_freed_memory()
         return times
 
     @torch.inference_mode()
