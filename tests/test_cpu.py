@@ -4,23 +4,63 @@ import os
 import platform
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
 from harness import Engine, greedy, toy, user
+from vllm import _custom_ops as ops
 
 from vllm_blockserve.models import cpu_products
 
 
-@pytest.mark.parametrize("with_onednn", [False, True])
-@pytest.mark.parametrize("with_bias", [False, True])
-def test_a_product_in_slabs_is_the_whole_product(monkeypatch, with_bias, with_onednn):
-    monkeypatch.setattr(cpu_products, "SLAB_WEIGHTS", 7 * 16)
-    monkeypatch.setattr(cpu_products.ops, "_supports_onednn", with_onednn and cpu_products.ops._supports_onednn)
+@pytest.fixture(params=["mkl", "onednn", "torch"])
+def library(request, monkeypatch):
+    if not {"mkl": torch.backends.mkl.is_available(), "onednn": ops._supports_onednn}.get(request.param, True):
+        pytest.skip(f"this build has no {request.param}")
+    monkeypatch.setattr(cpu_products, "_prefers_mkl", lambda: request.param == "mkl")
+    monkeypatch.setattr(ops, "_supports_onednn", request.param == "onednn")
+
+
+def whole_numbers(*size):
+    """Their sums are exact in float32, in any order."""
+    return torch.randint(-3, 4, size).bfloat16()
+
+
+def widened_layer(outputs, inputs, keep_copy):
+    layer = SimpleNamespace(weight=torch.nn.Parameter(whole_numbers(outputs, inputs), requires_grad=False))
+    cpu_products._prepare(layer, keep_copy)
+    return layer
+
+
+@pytest.mark.parametrize("keep_copy", [False, True])
+@pytest.mark.parametrize(("outputs", "inputs"), [(30, 16), (1000, 768)])
+def test_a_widened_product_is_the_plain_product_at_any_size(library, monkeypatch, keep_copy, outputs, inputs):
+    monkeypatch.setattr(cpu_products, "SLAB_WEIGHTS", (outputs // 4 + 1) * inputs)
     torch.manual_seed(0)
-    x, weight, bias = (torch.randint(-3, 4, size).bfloat16() for size in ((2, 5, 16), (30, 16), (30,)))
-    bias = bias if with_bias else None
-    assert torch.equal(cpu_products.widened_linear(x, weight, bias), torch.nn.functional.linear(x, weight, bias))
+    layer, bias = widened_layer(outputs, inputs, keep_copy), whole_numbers(outputs)
+    for rows in [(1,), (2, 5), (32,), (255,), (256,), (257,), (2050,)]:
+        x = whole_numbers(*rows, inputs)
+        product = x.float() @ layer.weight.float().T
+        assert torch.equal(layer.cpu_linear(x, layer.weight, None), product.bfloat16())
+        assert torch.equal(layer.cpu_linear(x, layer.weight, bias), (product + bias).bfloat16())
+
+
+def test_reloaded_weights_take_effect(library):
+    layer, x, new = widened_layer(30, 16, keep_copy=True), whole_numbers(4, 16), whole_numbers(30, 16)
+    # As vLLM reloads: it prepares a new parameter, then moves the values into the old one.
+    old, layer.weight = layer.weight, torch.nn.Parameter(new, requires_grad=False)
+    cpu_products._prepare(layer, keep_copy=True)
+    layer.weight = old.copy_(new)
+    assert torch.equal(layer.cpu_linear(x, layer.weight, None), (x.float() @ new.float().T).bfloat16())
+
+
+def test_a_copy_goes_when_its_weights_go(library):
+    layer = widened_layer(30, 16, keep_copy=True)
+    address = layer.weight.data_ptr()
+    assert address in cpu_products._copies
+    del layer
+    assert address not in cpu_products._copies
 
 
 @pytest.mark.parametrize(
@@ -48,7 +88,7 @@ def test_every_product_is_widened_on_a_cpu_without_bfloat16(monkeypatch, copies_
     with torch.profiler.profile(record_shapes=True) as profile:
         (output,) = llm.chat(user("Reverse: fox owl rose."), params, use_tqdm=False)
     assert output.outputs[0].text == "Sure: rose owl fox."
-    products = [event for event in profile.events() if event.name in ("_C::onednn_mm", "aten::linear")]
+    products = [e for e in profile.events() if e.name in ("_C::onednn_mm", "mkl::_mkl_linear", "aten::linear")]
     assert {event.input_dtypes[0] for event in products} == {"float"}
 
 

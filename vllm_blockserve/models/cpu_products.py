@@ -3,6 +3,7 @@
 Widening is exact and such products sum in float32 anyway, so the results differ by rounding alone.
 """
 
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,12 +15,17 @@ from torch import Tensor
 from vllm import _custom_ops as ops
 from vllm.model_executor.layers.linear import LinearBase
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
+from vllm.utils.torch_utils import direct_register_custom_op
 
 # Float32 copies of the weights are kept if they need at most this share of the machine's memory.
 COPIES_SHARE = 0.2
 # Otherwise this many weights are widened at a time, so that they are still in cache when they are multiplied.
 SLAB_WEIGHTS = 2**21
 KERNELS_PER_MATRIX = 32
+TYPICAL_ROWS = 256
+
+# By the address of the weights, since a compiled model can pass an op nothing but plain tensors.
+_copies: dict[int, Callable[[Tensor], Tensor]] = {}
 
 
 def multiplies_natively(dtype: torch.dtype) -> bool:
@@ -46,40 +52,56 @@ def widen_products(model: torch.nn.Module) -> None:
     layers: list[Any] = [layer for layer in model.modules() if isinstance(layer, LinearBase | ParallelLMHead)]
     keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
-        layer.quant_method.process_weights_after_loading = _use_copy if keep_copies else _use_slabs
+        layer.quant_method.process_weights_after_loading = partial(_prepare, keep_copy=keep_copies)
 
 
-def _use_copy(layer: Any) -> None:
-    multiply = _multiplier(layer.weight)
-
-    def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return multiply(x.float(), bias=None if bias is None else bias.float()).to(x.dtype)
-
-    layer.cpu_linear = linear
+def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    # The conversions stay outside the op, where a compiled model fuses them with their neighbours.
+    product = torch.ops.vllm.blockserve_widened_product(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
+    return (product if bias is None else product + bias).to(x.dtype)
 
 
-def _use_slabs(layer: Any) -> None:
+def _prepare(layer: Any, keep_copy: bool) -> None:
     layer.cpu_linear = widened_linear
+    if hasattr(layer, "drop_copy"):  # The weights have been loaded again.
+        layer.drop_copy()
+    if keep_copy:
+        address = layer.weight.data_ptr()
+        _copies[address] = _multiplier(layer.weight.detach(), TYPICAL_ROWS)
+        layer.drop_copy = weakref.finalize(layer.weight, _copies.pop, address, None)
 
 
-def _multiplier(matrix: Tensor) -> Callable[..., Tensor]:
-    """`F.linear` with this matrix as its float32 weight, packed once for many products."""
+def _widened_product(x: Tensor, weight: Tensor) -> Tensor:
+    if multiply := _copies.get(weight.data_ptr()):
+        return multiply(x)
+    # The operands change places, so that the tokens are packed once and the weights never.
+    slab = x.new_empty(max(SLAB_WEIGHTS // weight.shape[1], 1), weight.shape[1])
+    multiply, output = _multiplier(x, len(slab)), x.new_empty(len(x), len(weight))
+    for weights, outputs in zip(weight.split(len(slab)), output.split(len(slab), 1)):
+        outputs.copy_(multiply(slab[: len(weights)].copy_(weights)).t())
+    return output
+
+
+direct_register_custom_op(
+    "blockserve_widened_product",
+    _widened_product,
+    fake_impl=lambda x, weight: x.new_empty(x.shape[0], weight.shape[0]),
+    dispatch_key="CPU",
+)
+
+
+def _multiplier(matrix: Tensor, typical_rows: int) -> Callable[[Tensor], Tensor]:
+    """`F.linear` with this matrix as its float32 weight, packed once for products of any number of rows."""
+    if _prefers_mkl():
+        packed = torch.ops.mkl._mkl_reorder_linear_weight(matrix.float(), typical_rows)
+        # Told that the packing is for this many rows, the op reads only the shape of the plain matrix.
+        shape_only = torch.full((), torch.nan, dtype=torch.float32).expand(matrix.shape)
+        return lambda x: torch.ops.mkl._mkl_linear(x, packed, shape_only, None, len(x))
     if ops._supports_onednn:
-        return partial(ops.onednn_mm, ops.create_onednn_mm(matrix.float().t(), KERNELS_PER_MATRIX))
+        return partial(ops.onednn_mm, ops.create_onednn_mm(matrix.float().t(), KERNELS_PER_MATRIX), bias=None)
     return partial(F.linear, weight=matrix.float())
 
 
-# An op of its own, so that a compiled model does not unroll the loop.
-@torch.library.custom_op("blockserve::widened_linear", mutates_args=())
-def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    # The operands change places, so that the tokens are packed once and the weights never.
-    multiply, output = _multiplier(x.flatten(0, -2)), x.new_empty(x.shape[:-1].numel(), len(weight))
-    slab = torch.empty(max(SLAB_WEIGHTS // weight.shape[1], 1), weight.shape[1], dtype=torch.float32)
-    for first in range(0, len(weight), len(slab)):
-        rows = slice(first, first + len(slab))
-        product = multiply(slab[: len(weight) - first].copy_(weight[rows]), bias=None).t()
-        output[:, rows] = product if bias is None else product + bias[rows]
-    return output.unflatten(0, x.shape[:-1])
-
-
-widened_linear.register_fake(lambda x, weight, bias: x.new_empty(*x.shape[:-1], len(weight)))
+def _prefers_mkl() -> bool:
+    """oneDNN compiles a kernel for each new number of tokens, and MKL does not. But MKL is tuned for Intel alone."""
+    return torch.backends.mkl.is_available() and "Intel" in torch.cpu.get_capabilities().get("cpu_name", "")
