@@ -63,6 +63,12 @@ def test_counted_flops_are_pytorchs(family):
     assert Network.of(model.config).flops(PassSize(40, 40, 1600, 1600, 40)) == counter.get_total_flops()
 
 
+def test_the_share_is_of_the_models_median_product_rate():
+    rates = [("a", 10), ("a", 100), ("a", 110), ("b", 900), ("b", 900)]
+    runs = [{"model": model, "product_flops_per_second": rate, "flops": 160, "seconds": 2} for model, rate in rates]
+    assert summary.product_share(runs[0], [*runs, {"model": "a"}]) == 0.8
+
+
 def test_results_of_format_1_open_whole(tmp_path):
     path = Path(shutil.copy(ROOT / "tests/results_format_1.json", tmp_path))
     stored, text = results.load(path), report.write(path)

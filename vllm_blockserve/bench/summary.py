@@ -50,6 +50,12 @@ def best(records: Iterable[Record], system: str) -> Record | None:
     return max(exact, key=speed, default=None)
 
 
+def product_share(record: Record, records: Iterable[Record]) -> float:
+    """Of the model's median rate, since one sample of a few seconds moves with the machine's load."""
+    rates = (r.get("product_flops_per_second") for r in records if r["model"] == record["model"])
+    return record["flops"] / record["seconds"] / median(filter(None, rates))
+
+
 def service_times(record: Record) -> list[float]:
     """From a request's first pass to its reply, as the paper measures latency."""
     return [request["finished"] - request["started"] for request in record["requests"]]

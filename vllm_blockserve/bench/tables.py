@@ -32,10 +32,9 @@ def _outcome(record: Record) -> dict[str, Any]:
 
 def speed_runs(records: list[Record]) -> Table:
     for r in records:
-        rate = r.get("product_flops_per_second")
         yield _case(r) | {"System": summary.label(r["system"], r["settings"]), "Type": r["dtype"]} | _outcome(r) | {
             "Tokens computed": sum(size[0] for size in r["passes"]),
-            "Of product rate": f"{r['flops'] / r['seconds'] / rate:.0%}" if rate else "",
+            "Of product rate": f"{summary.product_share(r, records):.0%}" if "product_flops_per_second" in r else "",
         }  # fmt: skip
 
 
