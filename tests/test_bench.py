@@ -77,6 +77,14 @@ def test_results_of_format_1_open_whole(tmp_path):
     assert all(f"| {summary.speed(run):.1f} " in text for run in stored["runs"] if "rq1" in run["experiments"])
 
 
+def test_a_slow_run_is_not_reported_as_zero(tmp_path):
+    stored = results.load(ROOT / "tests/results_format_1.json")
+    run = next(run for run in stored["runs"] if "rq1" in run["experiments"])
+    stored["runs"] = [run | {"experiments": ["rq1"], "tokens": 19, "seconds": 513}]
+    (tmp_path / "slow.json").write_text(json.dumps(stored))
+    assert "| 0.037 " in report.write(tmp_path / "slow.json")
+
+
 @pytest.mark.parametrize(
     ("content", "message"), [('{"format_version": 2}', "format_version 2"), ("{", "not a results")]
 )

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from vllm_blockserve.bench import summary
-from vllm_blockserve.bench.summary import NAMES, Record, grouped, speed
+from vllm_blockserve.bench.summary import NAMES, Record, grouped, rate_text, speed
 
 COLOURS = {
     "vanilla": "#999999",
@@ -22,6 +22,8 @@ COLOURS = {
 }
 PASS_KINDS = {"R": ("refresh", "#d55e00"), "D": ("denoise", "#0072b2"), "W": ("computed after its stop", "#c8c8c8")}
 LENGTH_BUCKETS = 3
+
+Formatter = Callable[[float], str]
 
 
 def draw(experiment: str, records: list[Record], path: Path) -> bool:
@@ -62,9 +64,9 @@ def _side_by_side(axes: Any, runs: list[Record]) -> list[tuple[Record, float, fl
     ]
 
 
-def _bars(axes: Any, runs: list[Record], value: Callable[[Record], float], title: str, digits: str) -> None:
+def _bars(axes: Any, runs: list[Record], value: Callable[[Record], float], title: str, text: Formatter) -> None:
     for run, place, width in _side_by_side(axes, runs):
-        axes.bar_label(axes.bar(place, value(run), width, color=COLOURS[run["system"]]), fmt=digits, fontsize=8)
+        axes.bar_label(axes.bar(place, value(run), width, color=COLOURS[run["system"]]), fmt=text, fontsize=8)
     axes.set_ylabel(title)
     axes.margins(y=0.12)
 
@@ -77,7 +79,7 @@ def _speed(panel: Any, runs: list[Record]) -> None:
         for r in runs
     ]
     bars = axes.barh(names, list(map(speed, runs)), color=[COLOURS[r["system"]] for r in runs])
-    axes.bar_label(bars, fmt="%.1f", padding=3)
+    axes.bar_label(bars, fmt=rate_text, padding=3)
     axes.invert_yaxis()
     axes.margins(x=0.1)
     axes.set_xlabel("useful tokens a second")
@@ -85,7 +87,7 @@ def _speed(panel: Any, runs: list[Record]) -> None:
 
 def _throughput(panel: Any, runs: list[Record]) -> None:
     axes = panel.subplots()
-    _bars(axes, runs, speed, "useful tokens a second", "%.0f")
+    _bars(axes, runs, speed, "useful tokens a second", lambda rate: rate_text(rate, decimals=0))
     _system_legend(runs, axes)
 
 
@@ -105,7 +107,7 @@ def _latency_by_length(panel: Any, runs: list[Record]) -> None:
                     axes.violinplot(times, [place], widths=width, showextrema=False)["bodies"][0].set_color(colour)
         axes.set_xticks(range(LENGTH_BUCKETS), [f"{n * size}-{(n + 1) * size - 1}" for n in range(LENGTH_BUCKETS)])
         axes.set(title=f"batch {batch}", xlabel="output tokens", ylabel="latency, s", ylim=(0, None))
-    _bars(ratios, runs, summary.compute_ratio, "effective compute ratio R", "%.2f")
+    _bars(ratios, runs, summary.compute_ratio, "effective compute ratio R", "{:.2f}".format)
     _system_legend(runs, ratios)
 
 

@@ -23,6 +23,11 @@ def label(system: str, settings: dict[str, Any]) -> str:
     return " ".join([system, *(f"{name}={value}" for name, value in settings.items())])
 
 
+def rate_text(rate: float, decimals: int = 1) -> str:
+    """With two figures at least: a large model on a CPU makes far less than a token a second."""
+    return f"{rate:.2g}" if rate < 1 else f"{rate:.{decimals if rate >= 10 else 1}f}"
+
+
 def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, list[Record]]:
     groups: dict[Any, list[Record]] = {}
     for record in records:

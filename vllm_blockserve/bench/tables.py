@@ -6,7 +6,7 @@ from typing import Any
 
 from vllm_blockserve.bench import summary
 from vllm_blockserve.bench.costs import h200_seconds
-from vllm_blockserve.bench.summary import NAMES, Record, best, by_case, grouped, speed
+from vllm_blockserve.bench.summary import NAMES, Record, best, by_case, grouped, rate_text, speed
 
 Table = Iterator[dict[str, Any]]
 
@@ -27,7 +27,7 @@ def _case(record: Record) -> dict[str, Any]:
 
 def _outcome(record: Record) -> dict[str, Any]:
     accuracy = "" if record["accuracy"] is None else f"{record['accuracy']:.0%}"
-    return {"Tokens/s": f"{speed(record):.1f}", "Seconds": f"{record['seconds']:.2f}", "Accuracy": accuracy}
+    return {"Tokens/s": rate_text(speed(record)), "Seconds": f"{record['seconds']:.2f}", "Accuracy": accuracy}
 
 
 def speed_runs(records: list[Record]) -> Table:
@@ -124,7 +124,7 @@ def scaling(records: list[Record]) -> Table:
 def online(records: list[Record]) -> Table:
     for r in records:
         line = _case(r) | {"Policy": r["system"], "Load": r["settings"]["load"]}
-        line["Requests/s"] = f"{r['requests_per_second']:.2f}"
+        line["Requests/s"] = f"{r['requests_per_second']:.3g}"
         for name, until in (("First token", "first_token"), ("Total", "finished")):
             line[f"{name}, median s"], line[f"{name}, p99 s"] = (f"{x:.2f}" for x in summary.latencies(r, until))
         yield line
