@@ -52,6 +52,15 @@ def test_a_configuration_can_be_made_twice():
     )
 
 
+@pytest.mark.parametrize("name", ["enable_prefix_caching", "enable_chunked_prefill", "enable_lora"])
+def test_a_flag_that_is_set_after_a_first_configuration_is_refused(name):
+    args = EngineArgs(model=str(toy("dream")))
+    args.create_engine_config()
+    setattr(args, name, True)
+    with pytest.raises(ValueError, match=f"{name}=True.* is not supported"):
+        args.create_engine_config()
+
+
 def test_other_models_are_left_alone(llama):
     config = configure(llama)
     assert config.scheduler_config.scheduler_cls is None and "blockserve" not in config.parallel_config.worker_cls
@@ -93,6 +102,7 @@ def test_the_longest_row_fits_the_budget(tmp_path, flags, length, budget):
         ("--enable-chunked-prefill", "--enable-chunked-prefill"),
         ("--async-scheduling", "--async-scheduling"),
         ("--enable-prompt-embeds", "--enable-prompt-embeds"),
+        ('--eplb-config {"window_size":5}', "--eplb-config .* not supported"),
         ('--speculative-config {"method":"ngram","num_speculative_tokens":2}', "--speculative-config"),
         ("--scheduler blockserve --scheduler-cls my.Scheduler", "--scheduler-cls"),
         ("--attention-backend ROCM_ATTN", "ROCM_ATTN is not supported"),

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from vllm.config import CacheConfig, CUDAGraphMode
+from vllm.config import CacheConfig, CUDAGraphMode, EPLBConfig
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
@@ -29,6 +29,7 @@ HARMLESS = {
     "enable_chunked_prefill": (False,),
     "enable_prefix_caching": (False,),
     "async_scheduling": (False,),
+    "eplb_config": (EPLBConfig(num_redundant_experts=0),),  # vLLM writes this back when it makes a configuration.
 }
 
 
@@ -47,8 +48,6 @@ def refuse_for_other_model(args: Any, model_config: Any) -> None:
 
 
 def refuse_flags(args: Any, model_config: Any) -> None:
-    if getattr(args, "blockserve_checked", False):  # Making a configuration writes vLLM's own choices into `args`.
-        return
     unset = type(args)(model=args.model)
     for name, reason in support.reasons(support.ENGINE_ARGS).items():
         value, default = getattr(args, name, None), getattr(unset, name, None)
@@ -60,7 +59,6 @@ def refuse_flags(args: Any, model_config: Any) -> None:
         raise not_supported(f"a checkpoint with {model_config.quantization} quantization")
     if not isinstance(getattr(model_config.hf_config, "mask_token_id", None), int):
         raise ValueError(f"{model_config.model} has no mask_token_id in its config.json; give one in --hf-overrides")
-    args.blockserve_checked = True
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:
