@@ -1,5 +1,6 @@
 """The benchmark's baselines, counting, stored results and command."""
 
+import contextlib
 import json
 import shutil
 import signal
@@ -8,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 import torch
 from harness import END_OF_TEXT, END_OF_TURN, ROOT, goldens, shared, toy, user
@@ -121,19 +123,33 @@ def test_every_experiment_on_a_users_prompts(tmp_path):
     assert len(list(tmp_path.glob("results/*.png"))) == 8
 
 
+def wait_for(condition, bench):
+    while not condition():
+        assert bench.poll() is None
+        time.sleep(0.005)
+
+
 @pytest.mark.slow
-def test_an_interrupted_benchmark_keeps_its_finished_runs(tmp_path):
+@pytest.mark.parametrize("moment", ["between runs", "as the code runner starts"])
+def test_an_interrupted_benchmark_ends_and_keeps_its_finished_runs(tmp_path, moment):
     flags = "toy-llada --quick --experiments speed --tasks mbpp --requests 1 --max-tokens 32 --repeats 1000"
     flags += " --allow-code-execution"
     command = [BLOCKSERVE, "bench", *flags.split(), "--datasets", shared("datasets"), "--out", tmp_path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as bench:
+    with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as bench:
         try:
-            while not any(len(json.loads(path.read_text())["runs"]) > 3 for path in tmp_path.glob("*.json")):
-                assert bench.poll() is None
-                time.sleep(0.5)
-        finally:
+            wait_for(lambda: any(len(results.load(path)["runs"]) > 3 for path in tmp_path.glob("*.json")), bench)
+            if moment == "as the code runner starts":
+                known = set(bench.children(recursive=True))
+                wait_for(lambda: set(bench.children(recursive=True)) - known, bench)
+                time.sleep(0.02)
             bench.send_signal(signal.SIGTERM)
-        assert "did not finish" in bench.communicate(timeout=120)[0] and bench.returncode == 130
+            # Every process that it started holds this pipe, so its end shows that they are all gone.
+            assert "did not finish" in bench.communicate(timeout=120)[0] and bench.returncode == 130
+        finally:
+            if bench.poll() is None:
+                for process in [bench, *bench.children(recursive=True)]:
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        process.kill()
     stored = results.load(next(tmp_path.glob("*.json")))
     assert not stored["complete"] and {run["system"] for run in stored["runs"]} >= {"static", "paper", "step"}
     assert stored["runs"][0]["accuracy"] == 0 and stored["runs"][0]["requests"][0]["prompt_tokens"] > 500

@@ -115,6 +115,11 @@ def _measure(model: str, runs: list[Run], args: argparse.Namespace, path: Path) 
         sys.exit(f"blockserve bench: {error}")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+    finally:
+        # An interrupt while the code runner starts leaves its process behind, and Python would wait for it forever.
+        for child in multiprocessing.active_children():
+            if not child.daemon:
+                child.kill()
 
 
 def _records(
