@@ -1,6 +1,5 @@
 """The benchmark's baselines, counting, stored results and command."""
 
-import contextlib
 import json
 import shutil
 import signal
@@ -14,6 +13,7 @@ import pytest
 import torch
 from harness import END_OF_TEXT, END_OF_TURN, ROOT, goldens, shared, toy, user
 from torch.utils.flop_counter import FlopCounterMode
+from vllm.utils.system_utils import kill_process_tree
 
 from vllm_blockserve.bench import arguments, engine_runs, report, results, summary
 from vllm_blockserve.bench.baselines import DenseRun
@@ -147,9 +147,7 @@ def test_an_interrupted_benchmark_ends_and_keeps_its_finished_runs(tmp_path, mom
             assert "did not finish" in bench.communicate(timeout=120)[0] and bench.returncode == 130
         finally:
             if bench.poll() is None:
-                for process in [bench, *bench.children(recursive=True)]:
-                    with contextlib.suppress(psutil.NoSuchProcess):
-                        process.kill()
+                kill_process_tree(bench.pid)
     stored = results.load(next(tmp_path.glob("*.json")))
     assert not stored["complete"] and {run["system"] for run in stored["runs"]} >= {"static", "paper", "step"}
     assert stored["runs"][0]["accuracy"] == 0 and stored["runs"][0]["requests"][0]["prompt_tokens"] > 500
