@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NEWEST := .venv/newest-vllm
 ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
-ENGINE_TESTS := $(addprefix tests/test_,$(addsuffix .py,goldens decoding sampling requests config compat server))
+ENGINE_TESTS := tests/decoding tests/test_compat.py tests/worker/test_sampling.py $(addprefix tests/hooks/test_,flags.py requests.py server.py)
 
 export VLLM_HOST_IP = 127.0.0.1
 export VLLM_NO_USAGE_STATS = 1
@@ -30,22 +30,23 @@ serve: setup
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 test: lint
 	$(BIN)/pytest $(ARGS)
 
 test-slow: setup
-	$(BIN)/pytest -m slow --ignore tests/test_triton_engine.py $(ARGS)
+	$(BIN)/pytest -m slow --ignore tests/worker/test_triton_engine.py $(ARGS)
 
 test-newest: $(NEWEST)/unpacked
-	$(ON_NEWEST) $(BIN)/pytest -m 'not gpu' $(ENGINE_TESTS) tests/test_triton_engine.py $(ARGS)
+	$(ON_NEWEST) $(BIN)/pytest -m 'not gpu' $(ENGINE_TESTS) tests/worker/test_triton_engine.py $(ARGS)
 
 test-gpu: setup
 	$(BIN)/pytest -m gpu $(ARGS)
 
 soak: setup
-	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/test_soak.py
+	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/hooks/test_soak.py
 
 bench: setup
 	$(BIN)/blockserve bench toy-llada:mid --experiments speed --requests 12 $(ARGS)

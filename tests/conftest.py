@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from vllm_blockserve.local_env import LOCAL_ONLY, OFFLINE
+from vllm_blockserve.tools.local_env import LOCAL_ONLY, OFFLINE
 
 # vLLM reads these when it is imported.
 os.environ.update(LOCAL_ONLY | OFFLINE, VLLM_ENABLE_V1_MULTIPROCESSING="0")

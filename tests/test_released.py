@@ -4,8 +4,8 @@ import dataclasses
 
 import pytest
 
-from vllm_blockserve.cli import build_parser
-from vllm_blockserve.options import RequestOptions, read_request_options, read_server_options
+from vllm_blockserve.decoding.options import RequestOptions, read_request_options, read_server_options
+from vllm_blockserve.tools.cli import build_parser
 from vllm_blockserve.toy import TOYS
 
 REQUEST_DEFAULTS = {

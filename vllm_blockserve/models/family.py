@@ -2,6 +2,9 @@
 
 from typing import Any, ClassVar
 
+# The others take a query for the end of its row, which an open block is not.
+ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
+
 
 class Family:
     """Mixed into a family's Hugging Face config."""

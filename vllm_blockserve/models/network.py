@@ -8,7 +8,7 @@ from torch import Tensor
 from vllm.compilation.decorators import support_torch_compile
 from vllm.model_executor.models.llama import LlamaForCausalLM, LlamaModel
 
-from vllm_blockserve.models.cpu_products import product_dtype, widen_products
+from vllm_blockserve.cpu.products import product_dtype, widen_products
 
 
 @support_torch_compile(dynamic_arg_dims={"input_ids": {0: "b"}, "positions": {0: "b"}})

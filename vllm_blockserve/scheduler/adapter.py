@@ -3,7 +3,7 @@
 import random
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,11 @@ from vllm.v1.request import Request, RequestStatus
 
 from blockserve_kernels import codes
 from vllm_blockserve import compat
-from vllm_blockserve.batch import Logprobs, Row, Sampling
-from vllm_blockserve.metrics import Work, attach_work
-from vllm_blockserve.options import ServerOptions, read_request_options, read_server_options
-from vllm_blockserve.scheduler.canvas import Canvas, ModelRules
+from vllm_blockserve.decoding.canvas import Canvas, ModelRules
+from vllm_blockserve.decoding.options import ServerOptions, read_request_options, read_server_options
+from vllm_blockserve.decoding.rows import Logprobs, Row, Sampling
 from vllm_blockserve.scheduler.policies import POLICIES
+from vllm_blockserve.scheduler.work import Work
 
 logger = init_logger("vllm.blockserve")
 
@@ -167,7 +167,8 @@ class BlockScheduler(Scheduler):
 
     def make_stats(self, *args: Any, **kwargs: Any) -> Any:
         if stats := super().make_stats(*args, **kwargs):
-            attach_work(stats, self.work)
+            # vLLM's stats have no field for plugins. This one is free, as KV connectors are refused.
+            stats.kv_connector_stats = asdict(self.work)
             self.work = Work()
         return stats
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from sortedcontainers import SortedKeyList
 
-from vllm_blockserve.scheduler.canvas import Canvas
+from vllm_blockserve.decoding.canvas import Canvas
 
 
 class Queue:

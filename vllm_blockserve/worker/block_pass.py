@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from vllm_blockserve.batch import PassResult, Row
+from vllm_blockserve.decoding.rows import PassResult, Row
 from vllm_blockserve.worker import device_io, packing
 from vllm_blockserve.worker.paged_kv import PagedKV
 from vllm_blockserve.worker.sampler import Sampler, row_arrays

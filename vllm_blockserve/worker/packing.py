@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from vllm_blockserve.batch import Row
+from vllm_blockserve.decoding.rows import Row
 
 
 def pack(rows: Sequence[Row], page_size: int, kernel_page_size: int, logit_shift: int) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from vllm.forward_context import set_forward_context
 from vllm.v1.attention.backend import CommonAttentionMetadata
 
-from vllm_blockserve.worker import cpu_tuning
+from vllm_blockserve.cpu import attention
 
 
 class PagedKV:
@@ -93,7 +93,7 @@ class PagedKV:
         if (tensors := self._tensors) is None:
             return stock(layer, key, value, cache, slots)
         size = layer.head_size
-        caches = cpu_tuning.cache_views(cache, size) if self._plain_cpu else cache.transpose(1, 2).split(size, -1)
+        caches = attention.cache_views(cache, size) if self._plain_cpu else cache.transpose(1, 2).split(size, -1)
         write_kv(key, value, *caches, tensors["token_rows"], tensors["positions"], tensors["page_table"])
 
     def _attend_on_cpu(
@@ -101,5 +101,5 @@ class PagedKV:
     ) -> Tensor:
         output = stock(layer, query, key, value, *args, **kwargs)
         for start, end in pairwise(self._whole_rows):
-            output[start:end] = cpu_tuning.attend_whole_row(query[start:end], key[start:end], value[start:end])
+            output[start:end] = attention.attend_whole_row(query[start:end], key[start:end], value[start:end])
         return output

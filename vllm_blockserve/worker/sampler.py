@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve.batch import Logprobs, PassResult, Row
+from vllm_blockserve.decoding.rows import Logprobs, PassResult, Row
 from vllm_blockserve.worker import device_io, scores
 
 # Logits exist for this many positions at a time. It is about where a GPU's LM head stops waiting for its weights.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p_pytorch
 
-from vllm_blockserve.batch import Row
+from vllm_blockserve.decoding.rows import Row
 
 # Past these, a penalized logit could leave the range of float32.
 SMALLEST_PENALTY, LARGEST_PENALTY = 1e-20, 1e20

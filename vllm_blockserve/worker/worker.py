@@ -8,10 +8,9 @@ from vllm.platforms import current_platform
 
 from blockserve_kernels.selection import Kernels, Shape, checked_kernels
 from vllm_blockserve import compat
-from vllm_blockserve.options import read_server_options
-from vllm_blockserve.scheduler.adapter import BlockBatch
-from vllm_blockserve.support import ATTENTION_BACKENDS
-from vllm_blockserve.worker import cpu_tuning
+from vllm_blockserve.cpu import allocator
+from vllm_blockserve.decoding.options import read_server_options
+from vllm_blockserve.models.family import ATTENTION_BACKENDS
 from vllm_blockserve.worker.block_pass import BlockPass
 from vllm_blockserve.worker.paged_kv import PagedKV
 from vllm_blockserve.worker.sampler import Sampler, workspace_bytes
@@ -27,7 +26,7 @@ logger = init_logger("vllm.blockserve")
 class BlockWorker(PlatformWorker):
     def load_model(self, *args: Any, **kwargs: Any) -> None:
         if self.device.type == "cpu":
-            cpu_tuning.bound_kernel_cache()
+            allocator.bound_kernel_cache()
         super().load_model(*args, **kwargs)
 
     def determine_available_memory(self) -> int:
@@ -49,12 +48,12 @@ class BlockWorker(PlatformWorker):
         sampler = Sampler(model.compute_logits, kernels, model.config.mask_token_id, self.model_config.logprobs_mode)
         self.block_pass = BlockPass(model, kv, sampler, self.device, self.cache_config.block_size)
         if self.device.type == "cpu":  # Only now, so that what loading needed is given back.
-            cpu_tuning.keep_freed_memory()
+            allocator.keep_freed_memory()
         return times
 
     @torch.inference_mode()
     def execute_model(self, batch: Any) -> Any:
-        if not isinstance(batch, BlockBatch):  # vLLM's own warm-up.
+        if not hasattr(batch, "rows"):  # vLLM's own warm-up.
             return super().execute_model(batch)
         if self.profiler is not None:
             self.profiler.step()

@@ -1,0 +1,79 @@
+"""A policy driven by made-up passes: real canvases, a counted page pool, and no model."""
+
+from typing import NamedTuple
+
+from vllm_blockserve.decoding.canvas import Canvas, ModelRules
+from vllm_blockserve.decoding.options import RequestOptions
+
+MASK, WORD, PAGE = 5, 9, 16
+
+
+class Job(NamedTuple):
+    prompt: int
+    blocks: int
+    priority: int = 0
+
+
+class Round(NamedTuple):
+    running: str
+    box: tuple[int, int]
+
+
+class Pool:
+    def __init__(self, pages):
+        self.size = self.free = pages
+        self.preempted = []
+
+    def reserve(self, canvas):
+        needed = max(-(-canvas.width // PAGE) - len(canvas.pages), 0)
+        if needed > self.free:
+            return False
+        self.free -= needed
+        canvas.pages = canvas.pages + [0] * needed
+        return True
+
+    def release(self, canvas):
+        assert canvas.step == 0, "preempted within a block"
+        self.preempted.append(canvas.request_id)
+        self.free += len(canvas.pages)
+
+
+class Simulation:
+    """One pass takes one second."""
+
+    def __init__(self, policy, budget, max_rows=64, pages=10_000, max_wait=1e9, sort=True, max_model_len=4096):
+        self.pool, self.rules, self.now = Pool(pages), ModelRules(MASK, max_model_len), 0
+        self.policy = policy(self.pool, budget, max_rows, max_wait, sort)
+        self.live = {}
+
+    def add(self, name, job, **options):
+        options = RequestOptions(**options)
+        max_tokens = min(job.blocks * options.block_length, self.rules.max_model_len - job.prompt)
+        self.live[name] = Canvas(name, [WORD] * job.prompt, max_tokens, self.rules, options, priority=job.priority)
+        self.policy.add(self.live[name], self.now)
+
+    def end(self, name):
+        canvas = self.live.pop(name)
+        self.policy.remove(canvas)
+        self.pool.free += len(canvas.pages)
+
+    def run_pass(self, fix=lambda canvas: 10_000):
+        """Returns {name: row}. `fix` says how many positions the pass fixes in a row."""
+        plan = self.policy.plan(self.now)
+        self.now += 1
+        rows = {canvas.request_id: canvas.next_row() for canvas in plan.rows}
+        for canvas in plan.rows:
+            fixed = rows[canvas.request_id].places[: fix(canvas)]
+            self.policy.advance(canvas, [WORD if i in fixed else t for i, t in enumerate(canvas.block)], self.now)
+            if len(canvas.tokens) - canvas.prompt_len >= canvas.max_tokens:
+                self.end(canvas.request_id)
+        return rows
+
+    def rounds(self, **jobs):
+        for name, job in jobs.items():
+            self.add(name, job)
+        trace = []
+        while self.live:
+            rows = self.run_pass()
+            trace.append(Round(" ".join(sorted(rows)), (len(rows), max(row.width for row in rows.values()))))
+        return trace

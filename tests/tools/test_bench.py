@@ -1,0 +1,153 @@
+"""The benchmark's baselines, counting, stored results and command."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from harness import END_OF_TEXT, END_OF_TURN, ROOT, goldens, shared, toy, user
+from torch.utils.flop_counter import FlopCounterMode
+from vllm.utils.system_utils import kill_process_tree
+
+from vllm_blockserve.tools.bench import arguments, engine_runs, report, results, summary
+from vllm_blockserve.tools.bench.baselines import DenseRun
+from vllm_blockserve.tools.bench.costs import Network
+from vllm_blockserve.tools.bench.trace import PassSize, Prompt
+from vllm_blockserve.tools.plain import PlainModel
+
+BLOCKSERVE = Path(sys.executable).with_name("blockserve")
+VANILLA = {"cache": "none", "suffix": "full", "rule": "quota", "steps": 32}
+
+
+def plain(family):
+    return PlainModel(toy(family), torch.float32, torch.device("cpu"))
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "run"),
+    [
+        ("llada", VANILLA, lambda dense: dense.in_groups(2, vanilla=True)),
+        *[
+            (family, {"suffix": "full"}, lambda dense: dense.in_groups(3, vanilla=False))
+            for family in ("llada", "dream")
+        ],
+        *[(family, {}, lambda dense: dense.as_published(600)) for family in ("llada", "dream")],
+    ],
+)
+def test_each_baseline_gives_the_published_samplers_tokens(family, options, run):
+    cases = [case for case in goldens(family) if case["options"] == options]
+    trace = run(DenseRun(plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[]))
+    assert cases and [reply.tokens for reply in trace.replies] == [case["tokens"] for case in cases]
+
+
+def test_only_tokens_before_the_stop_count(llada):
+    chat = [{"role": "system", "content": "Notes:" + " note" * 29}, *user("Count up from 3 to 9.")]
+    prompts = [
+        Prompt(llada.llm.get_tokenizer().apply_chat_template(chat, add_generation_prompt=True, return_dict=False), 96)
+    ]
+    static = DenseRun(plain("llada"), prompts, [END_OF_TEXT, END_OF_TURN]).in_groups(1, vanilla=False)
+    ours = engine_runs.run(llada.llm, prompts, {}, lambda: None)
+    assert [len(prompts[0].tokens), len(static.replies[0].tokens), len(ours.replies[0].tokens)] == [50, 10, 10]
+    assert (static.active_at_refreshes, ours.active_at_refreshes) == ([1, 0, 0], [1])
+
+
+@pytest.mark.parametrize("family", ["llada", "dream"])
+def test_counted_flops_are_pytorchs(family):
+    model, ids = plain(family), torch.ones(1, 40, dtype=torch.long)
+    with torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        model.logits(model.hidden(ids, ids, ids.bool(), None, None))
+    assert Network.of(model.config).flops(PassSize(40, 40, 1600, 1600, 40)) == counter.get_total_flops()
+
+
+def test_the_share_is_of_the_models_median_product_rate():
+    rates = [("a", 10), ("a", 100), ("a", 110), ("b", 900), ("b", 900)]
+    runs = [{"model": model, "product_flops_per_second": rate, "flops": 160, "seconds": 2} for model, rate in rates]
+    assert summary.product_share(runs[0], [*runs, {"model": "a"}]) == 0.8
+
+
+def test_results_of_format_1_open_whole(tmp_path):
+    path = Path(shutil.copy(ROOT / "tests/tools/results_format_1.json", tmp_path))
+    stored, text = results.load(path), report.write(path)
+    assert {name for run in stored["runs"] for name in run["experiments"]} == set(arguments.EXPERIMENTS)
+    assert text.count("\n## ") == 12 and len(list(tmp_path.glob("*.png"))) == 8
+    assert all(f"| {summary.speed(run):.1f} " in text for run in stored["runs"] if "rq1" in run["experiments"])
+
+
+def test_a_slow_run_is_not_reported_as_zero(tmp_path):
+    stored = results.load(ROOT / "tests/tools/results_format_1.json")
+    run = next(run for run in stored["runs"] if "rq1" in run["experiments"])
+    stored["runs"] = [run | {"experiments": ["rq1"], "tokens": 19, "seconds": 513}]
+    (tmp_path / "slow.json").write_text(json.dumps(stored))
+    assert "| 0.037 " in report.write(tmp_path / "slow.json")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [('{"format_version": 2}', "format_version 2"), ("{", "not a results")]
+)
+def test_results_that_this_release_cannot_read(tmp_path, content, message):
+    (tmp_path / "a.json").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        results.load(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--tasks humaneval", "--allow-code-execution"),
+        ("--judge-url http://127.0.0.1:1/v1", "--judge-model"),
+        ("--prompts missing.csv", "missing.csv"),
+        ("--experiments rq3 --systems step", "use none of step"),
+    ],
+)
+def test_a_bad_command_gets_one_line(tmp_path, flags, message):
+    run = subprocess.run([BLOCKSERVE, "bench", *flags.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 1 and message in run.stderr and "Traceback" not in run.stderr
+
+
+@pytest.mark.slow
+def test_every_experiment_on_a_users_prompts(tmp_path):
+    rows = ["prompt;answer", "What is the capital of Peru?;It is Lima.", "", "Count up from 1 to 3.;wrong"]
+    (tmp_path / "mine.csv").write_bytes("\r\n".join(rows).encode("utf-16"))
+    flags = "toy-dream --quick --prompts mine.csv --max-tokens 32 --batch-sizes 2"
+    subprocess.run([BLOCKSERVE, "bench", *flags.split()], cwd=tmp_path, check=True)
+    stored = results.load(next(tmp_path.glob("results/*.json")))
+    assert stored["complete"] and stored["hardware"]["cpu"] and stored["versions"]["vllm"]
+    assert {name for run in stored["runs"] for name in run["experiments"]} == set(arguments.EXPERIMENTS)
+    assert {run["accuracy"] for run in stored["runs"] if "host" not in run["experiments"]} == {0.5}
+    assert len(list(tmp_path.glob("results/*.png"))) == 8
+
+
+def wait_for(condition, bench):
+    while not condition():
+        assert bench.poll() is None
+        time.sleep(0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["between runs", "as the code runner starts"])
+def test_an_interrupted_benchmark_ends_and_keeps_its_finished_runs(tmp_path, moment):
+    flags = "toy-llada --quick --experiments speed --tasks mbpp --requests 1 --max-tokens 32 --repeats 1000"
+    flags += " --allow-code-execution"
+    command = [BLOCKSERVE, "bench", *flags.split(), "--datasets", shared("datasets"), "--out", tmp_path]
+    with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as bench:
+        try:
+            wait_for(lambda: any(len(results.load(path)["runs"]) > 3 for path in tmp_path.glob("*.json")), bench)
+            if moment == "as the code runner starts":
+                known = set(bench.children(recursive=True))
+                wait_for(lambda: set(bench.children(recursive=True)) - known, bench)
+                time.sleep(0.02)
+            bench.send_signal(signal.SIGTERM)
+            # Every process that it started holds this pipe, so its end shows that they are all gone.
+            assert "did not finish" in bench.communicate(timeout=120)[0] and bench.returncode == 130
+        finally:
+            if bench.poll() is None:
+                kill_process_tree(bench.pid)
+    stored = results.load(next(tmp_path.glob("*.json")))
+    assert not stored["complete"] and {run["system"] for run in stored["runs"]} >= {"static", "paper", "step"}
+    assert stored["runs"][0]["accuracy"] == 0 and stored["runs"][0]["requests"][0]["prompt_tokens"] > 500

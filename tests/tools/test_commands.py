@@ -1,0 +1,116 @@
+"""vLLM's other ways in, and our own commands, as a new user would try them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from harness import ROOT, Engine, Server, goldens, toy, user
+from transformers import AutoModelForCausalLM, LlamaConfig
+
+from vllm_blockserve.tools import check
+
+pytestmark = pytest.mark.slow
+
+BIN = Path(sys.executable).parent
+AS_A_USER = {name: value for name, value in os.environ.items() if name != "VLLM_ENABLE_V1_MULTIPROCESSING"}
+
+
+def run(*command, **arguments):
+    done = subprocess.run(
+        list(map(str, command)), env=AS_A_USER, capture_output=True, text=True, timeout=1800, **arguments
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def test_vllm_chat(server):
+    assert "It is Lima." in run(BIN / "vllm", "chat", "--url", f"{server.url}/v1", "-q", "What is the capital of Peru?")
+
+
+def test_vllm_bench_serve(server, tmp_path):
+    flags = "--dataset-name random --random-input-len 40 --random-output-len 32 --num-prompts 8 --save-result"
+    places = ["--base-url", server.url, "--tokenizer", toy("llada"), "--result-filename", tmp_path / "out.json"]
+    run(BIN / "vllm", "bench", "serve", "--model", "model", *flags.split(), *places, cwd=tmp_path)
+    result = json.loads((tmp_path / "out.json").read_text())
+    assert (result["completed"], result["total_output_tokens"]) == (8, 8 * 32)
+
+
+def test_the_responses_and_messages_routes(server):
+    assert (
+        server.client.responses.create(model="model", input="What is the capital of Peru?").output_text == "It is Lima."
+    )
+    reply = server.post("messages", messages=user("What is the capital of Peru?"), max_tokens=32)
+    assert reply.json()["content"][0]["text"] == "It is Lima."
+
+
+def test_vllm_run_batch_keeps_the_good_lines_beside_a_bad_one(tmp_path):
+    bodies = [{"messages": user("What is the capital of Peru?"), "vllm_xargs": {"threshold": t}} for t in (0.9, 9)]
+    lines = [
+        {"custom_id": str(n), "method": "POST", "url": "/v1/chat/completions", "body": body | {"model": "toy"}}
+        for n, body in enumerate(bodies)
+    ]
+    (tmp_path / "in").write_text("\n".join(map(json.dumps, lines)))
+    flags = ["--served-model-name", "toy", "--enforce-eager", "--scheduler", "blockserve"]
+    run(BIN / "vllm", "run-batch", "-i", tmp_path / "in", "-o", tmp_path / "out", "--model", toy("dream"), *flags)
+    good, bad = map(json.loads, (tmp_path / "out").read_text().splitlines())
+    assert good["response"]["body"]["choices"][0]["message"]["content"] == "It is Lima."
+    assert bad["response"]["status_code"] == 400 and "threshold=9" in str(bad["error"])
+
+
+def test_async_llm(tmp_path):
+    case = goldens("dream")[0]
+    (tmp_path / "main.py").write_text(f"""
+import asyncio
+from vllm import AsyncEngineArgs, SamplingParams
+from vllm.v1.engine.async_llm import AsyncLLM
+
+async def main():
+    engine = AsyncLLM.from_engine_args(AsyncEngineArgs("{toy("dream")}", dtype="float32", enforce_eager=True))
+    params = SamplingParams(max_tokens=96, ignore_eos=True)
+    async for output in engine.generate({{"prompt_token_ids": {case["prompt"]}}}, params, request_id="a"):
+        tokens = output.outputs[0].token_ids
+    print(list(tokens))
+    engine.shutdown()
+
+if __name__ == "__main__":
+    asyncio.run(main())
+""")
+    assert str(case["tokens"]) in run(sys.executable, tmp_path / "main.py")
+
+
+def test_dream_compiled_gives_the_reference():
+    cases = goldens("dream")
+    assert Engine(toy("dream")).run_goldens(cases) == [case["tokens"] for case in cases]
+
+
+def test_another_model_is_served_as_before(tmp_path):
+    sizes = {"hidden_size": 128, "intermediate_size": 128, "num_hidden_layers": 1, "num_attention_heads": 4}
+    (toy("llada", tmp_path) / "model.safetensors").unlink()
+    AutoModelForCausalLM.from_config(LlamaConfig(vocab_size=1024, **sizes)).save_pretrained(tmp_path)
+    with Server(tmp_path, "--enforce-eager", "--kv-cache-memory-bytes", "100000000", log=tmp_path / "log") as other:
+        reply = other.post(prompt=[1, 9, 9], prompt_logprobs=1, bad_words=["a"], vllm_xargs={"treshold": 7})
+        assert len(reply.json()["choices"][0]["prompt_logprobs"]) == 3
+        assert not any("blockserve" in name for name in other.metrics())
+
+
+def test_check_passes_a_good_model_and_fails_a_faulty_engine(capsys, monkeypatch):
+    assert check.check("toy-dream", {"enforce_eager": True}) == 0
+    assert capsys.readouterr().out.count("| ok |") == 3
+    monkeypatch.setattr("vllm_blockserve.worker.paged_kv.PagedKV.write_last_layer", lambda *args: None)
+    assert check.check("toy-llada", {"enforce_eager": True}) == 1
+    assert "| FAILED | cache=dual" in capsys.readouterr().out
+
+
+def test_a_wheel_and_a_git_url_install_into_a_clean_environment(tmp_path):
+    python, clone = tmp_path / "env/bin/python", tmp_path / "clone"
+    run("git", "clone", "--quiet", ROOT, clone)
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, clone)
+    run(sys.executable, ROOT / "scripts/install.py", tmp_path / "env", next(tmp_path.glob("*.whl")))
+    assert "It is Lima." in run(python.with_name("blockserve"), "demo", cwd=tmp_path)
+    run(python, "-m", "pip", "uninstall", "--yes", "vllm-blockserve")
+    run(python, "-m", "pip", "install", f"git+file://{ROOT}")
+    assert "tokens a second" in run(python.with_name("blockserve"), "demo", "toy-dream", cwd=tmp_path)
+    subprocess.run(["rm", "-rf", tmp_path / "env"], check=True)  # 3.5 GB, which pytest would keep.

@@ -1,0 +1,1 @@
+"""What a request means. Plain Python: no vLLM and no torch."""

@@ -1,0 +1,73 @@
+"""The last word on vLLM's finished configuration."""
+
+from typing import Any
+
+from vllm.config import CUDAGraphMode
+from vllm.model_executor.models.config import VerifyAndUpdateConfig
+from vllm.platforms import current_platform
+from vllm.v1.attention.backends.registry import AttentionBackendEnum
+
+from vllm_blockserve import compat
+from vllm_blockserve.cpu.kv_pool import size_pool
+from vllm_blockserve.decoding.options import check_options, read_server_options
+from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
+from vllm_blockserve.models.family import ATTENTION_BACKENDS, not_supported
+
+WORKER = "vllm_blockserve.worker.worker.BlockWorker"
+
+
+class Configure(VerifyAndUpdateConfig):
+    """vLLM calls this once the whole configuration exists."""
+
+    @staticmethod
+    def verify_and_update_config(config: Any) -> None:
+        model_config, hf_config = config.model_config, config.model_config.hf_config
+        options = read_server_options(config.additional_config)
+        check_options(options.defaults, model_config.max_model_len, hf_config.logit_shift)
+        if not (current_platform.is_cpu() or current_platform.is_cuda_alike()):
+            raise not_supported(f"the {current_platform.device_name} platform")
+
+        config.scheduler_config.scheduler_cls = SCHEDULER
+        config.scheduler_config.async_scheduling = False
+        config.parallel_config.worker_cls = WORKER
+        config.cache_config.enable_prefix_caching = False
+        _settle_attention(config.attention_config)
+        _turn_off_cuda_graphs(config)
+        _settle_ray(config.parallel_config)
+        if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
+            reached = min(hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens)
+            hf_config.max_position_embeddings = max(reached, model_config.max_model_len)
+        if current_platform.is_cpu():
+            size_pool(config)
+
+
+def _settle_attention(attention_config: Any) -> None:
+    attention_config.use_non_causal = True
+    if attention_config.backend is None:
+        if current_platform.is_rocm():
+            attention_config.backend = AttentionBackendEnum.TRITON_ATTN
+    elif attention_config.backend.name not in ATTENTION_BACKENDS:
+        raise ValueError(
+            f"--attention-backend {attention_config.backend.name} is not supported for LLaDA and Dream, whose open "
+            f"block is not the end of its row; use one of {', '.join(ATTENTION_BACKENDS)}"
+        )
+
+
+def _turn_off_cuda_graphs(config: Any) -> None:
+    mode = config.compilation_config.cudagraph_mode
+    if mode not in (None, CUDAGraphMode.NONE):
+        raise ValueError(f"cudagraph_mode={mode} is not supported for LLaDA and Dream: CUDA graphs stay off")
+    config.compilation_config.cudagraph_mode = CUDAGraphMode.NONE
+
+
+def _settle_ray(parallel_config: Any) -> None:
+    if "ray" not in (parallel_config.distributed_executor_backend, parallel_config.data_parallel_backend):
+        return
+    if compat.uses_first_ray_executor():
+        raise ValueError("VLLM_USE_RAY_V2_EXECUTOR_BACKEND=0 is not supported: that executor bypasses our worker")
+    if current_platform.is_cpu():
+        from vllm_blockserve.cpu.ray import CpuRayExecutor, let_ray_count_cpus
+
+        let_ray_count_cpus()
+        if parallel_config.distributed_executor_backend == "ray":
+            parallel_config.distributed_executor_backend = CpuRayExecutor

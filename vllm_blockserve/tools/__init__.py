@@ -1,0 +1,1 @@
+"""The `blockserve` command. Nothing that serves a request imports this."""

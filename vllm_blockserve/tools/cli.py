@@ -1,0 +1,64 @@
+"""The `blockserve` command."""
+
+import argparse
+import json
+import sys
+from typing import Any
+
+from vllm_blockserve.tools import checkpoints, local_env
+from vllm_blockserve.tools.bench import arguments as bench_arguments
+
+MODEL_HELP = "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid or :full"
+
+
+def json_object(text: str) -> dict[str, Any]:
+    if not isinstance(value := json.loads(text), dict):
+        raise ValueError(text)
+    return value
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="blockserve", description="Tools for LLaDA and Dream on vLLM.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="watch requests of different lengths being answered together")
+    check = commands.add_parser("check", help="check a model on this machine, and print a report for a bug")
+    bench = commands.add_parser("bench", help="measure against Fast-dLLM and the BlockServe paper")
+    demo.add_argument("model", nargs="?", default="toy-llada", help=MODEL_HELP)
+    check.add_argument("model", help=MODEL_HELP)
+    bench.add_argument("models", nargs="*", metavar="model", help=f"{MODEL_HELP} (default: both toys)")
+    for command in (demo, check, bench):
+        command.add_argument(
+            "--engine-args", type=json_object, default={}, metavar="JSON", help="arguments for vLLM's LLM(...)"
+        )
+    bench_arguments.add_to(bench)
+    return parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = build_parser().parse_args(argv)
+    if args.command == "bench":
+        downloads = args.tasks and not args.datasets
+        local_env.prepare(offline=all(map(checkpoints.is_local, args.models)) and not downloads)
+    else:
+        local_env.prepare(offline=checkpoints.is_local(args.model))
+    try:
+        sys.exit(_run(args))
+    except (ValueError, OSError) as error:
+        sys.exit(f"blockserve {args.command}: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _run(args: argparse.Namespace) -> int:
+    # Imported here, because vLLM reads the environment on import, and because --help should be quick.
+    if args.command == "demo":
+        from vllm_blockserve.tools.demo import demo
+
+        return demo(args.model, args.engine_args)
+    if args.command == "check":
+        from vllm_blockserve.tools.check import check
+
+        return check(args.model, args.engine_args)
+    from vllm_blockserve.tools.bench.command import bench
+
+    return bench(args)

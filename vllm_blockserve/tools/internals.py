@@ -1,0 +1,45 @@
+"""The parts of an `LLM` whose engine runs in this process (VLLM_ENABLE_V1_MULTIPROCESSING=0)."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest import mock
+
+from vllm_blockserve.decoding.rows import Row
+
+
+def scheduler_of(llm: Any) -> Any:
+    return llm.llm_engine.engine_core.engine_core.scheduler
+
+
+def worker_of(llm: Any) -> Any:
+    """With one device only."""
+    return llm.llm_engine.engine_core.engine_core.model_executor.driver_worker.worker
+
+
+@contextmanager
+def watching_passes(llm: Any, watch: Callable[[dict[str, Row]], None]) -> Iterator[None]:
+    """Call `watch` just before each pass, with its rows by the ids that their requests were added under."""
+    scheduler = scheduler_of(llm)
+    schedule = scheduler.schedule
+
+    def watched(*args: Any) -> Any:
+        batch = schedule(*args)
+        if batch.rows:  # vLLM has appended a dash and random digits to each id.
+            watch({name.rsplit("-", 1)[0]: row for name, row in zip(batch.num_scheduled_tokens, batch.rows)})
+        return batch
+
+    with mock.patch.object(scheduler, "schedule", watched):
+        yield
+
+
+@contextmanager
+def pool_limited_to(llm: Any, num_pages: int) -> Iterator[None]:
+    pool = scheduler_of(llm).kv_cache_manager.block_pool
+    if num_pages > pool.get_num_free_blocks():
+        raise ValueError(f"{num_pages} pages are needed, and the KV pool has {pool.get_num_free_blocks()}")
+    held = pool.get_new_blocks(pool.get_num_free_blocks() - num_pages)
+    try:
+        yield
+    finally:
+        pool.free_blocks(held)
