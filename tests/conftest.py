@@ -10,7 +10,11 @@ os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this kee
 
 import torch
 
-if not torch.cuda.is_available():
+if gpu := os.environ.get("SIMULATED_GPU"):
+    import simulated_gpu
+
+    simulated_gpu.install(gpu)
+elif not torch.cuda.is_available():
     # Triton chooses its interpreter when it is imported, and vLLM must not mistake that for a device.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TRITON_INTERPRET", "1")
@@ -18,6 +22,9 @@ if not torch.cuda.is_available():
 
 import vllm
 from harness import Engine, Server, toy
+
+# The simulation takes the whole process, so `make test-simulated-gpu` runs these alone.
+collect_ignore = [] if gpu else ["on_simulated_gpu"]
 
 
 @pytest.fixture(scope="session")
@@ -27,7 +34,9 @@ def engines():
 
     def get(family):
         if family not in started:
-            started[family] = Engine(toy(family), enforce_eager=True, block_size=32, max_logprobs=-1)
+            started[family] = Engine(
+                toy(family), enforce_eager=True, block_size=32, max_logprobs=-1, max_num_batched_tokens=8192
+            )
         return started[family]
 
     return get

@@ -17,13 +17,12 @@ def version_problem(version: str) -> str | None:
     return f"vllm-blockserve needs vllm{SUPPORTED_VLLM}, and this is {version}; run: pip install 'vllm{SUPPORTED_VLLM}'"
 
 
-def runner_output(request_ids: list[str], token_ids: list[list[int]], logprobs: Any) -> Any:
+def runner_output(request_ids: list[str], token_ids: list[list[int]], **fields: Any) -> Any:
     from vllm.v1.outputs import ModelRunnerOutput
 
-    fields: dict[str, Any] = {}
     if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # Gone in 0.35.
         fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
-    return ModelRunnerOutput(req_ids=request_ids, sampled_token_ids=token_ids, logprobs=logprobs, **fields)
+    return ModelRunnerOutput(req_ids=request_ids, sampled_token_ids=token_ids, **fields)
 
 
 def collects_stats(scheduler: Any) -> bool:
@@ -40,3 +39,22 @@ def add_stop_tokens(params: Any, token_ids: list[int]) -> None:
     params.update_from_generation_config({"eos_token_id": token_ids}, params.eos_token_id)
     if hasattr(params, "_stop_token_ids_set"):  # 0.35 stops on this copy, which the call above leaves stale.
         params._stop_token_ids_set = frozenset(params.stop_token_ids)
+
+
+def tokens_that_fit_grammar(manager: Any, request: Any, tokens: list[int]) -> list[int]:
+    if hasattr(manager, "validate_tokens"):
+        return manager.validate_tokens(request, tokens)
+    return manager.trim_spec_tokens(request, tokens + tokens[-1:])[:-1]  # 0.35 also keeps the first that doesn't fit.
+
+
+def batch_descriptor(num_tokens: int, num_adapters: int, has_lora: bool) -> Any:
+    from vllm.forward_context import BatchDescriptor
+
+    lora = {"has_lora": has_lora} if "has_lora" in BatchDescriptor.__dataclass_fields__ else {}  # Gone in 0.35.
+    return BatchDescriptor(num_tokens=num_tokens, num_active_loras=num_adapters, **lora)
+
+
+def fix_kv_pool_size(cache_config: Any) -> None:
+    """By default, 0.35 lets the pool take all memory that is left, ours for graphs and logits too."""
+    if hasattr(cache_config, "enable_extensible_kv_cache"):
+        cache_config.enable_extensible_kv_cache = False

@@ -31,7 +31,7 @@ def _gumbel(noise_key: tl.tensor, words: tl.tensor) -> tl.tensor:
     return -tl.log(tl.where(uniform < SERIES_BELOW, series, -tl.log(1 - uniform)))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["mask_id"])
 def propose_kernel(
     logits: tl.tensor, logits_stride: tl.tensor, scores: tl.tensor, scores_stride: tl.tensor, mask_id: tl.tensor,
     temperatures: tl.tensor, noise_keys: tl.tensor, measures: tl.tensor, tokens: tl.tensor, confidences: tl.tensor,

@@ -27,6 +27,7 @@ class Shape:
     num_kv_heads: int
     head_size: int
     page_size: int
+    mask_id: int
 
 
 def checked_kernels(shape: Shape) -> tuple[Kernels, dict[str, str]]:
@@ -67,14 +68,14 @@ def _try_write_kv(write_kv: Callable, shape: Shape) -> list[Tensor]:
 
 
 def _try_propose(propose: Callable, shape: Shape) -> list[Tensor]:
-    logits, mask_id = 4 * _noise(shape, 4, shape.num_words), 1
+    logits, mask_id = 4 * _noise(shape, 4, shape.num_words), shape.mask_id
     logits[0, mask_id] = logits[0].max() + 1
     temperatures = _tensor(shape, [0, 0, 0.7, 2], torch.float32)
     keys, measures = _tensor(shape, [[0, 0], [0, 0], [7, -3], [-(2**31), 9]]), _tensor(shape, [0, 1, 2, 0])
     return [
         result
-        for scores in (None, logits.float().flip(-1))
-        for result in propose(logits, scores, mask_id, temperatures, keys, measures)
+        for judged, scores in ((logits, None), (logits.float(), logits.float().flip(-1)))
+        for result in propose(judged, scores, mask_id, temperatures, keys, measures)
     ]
 
 

@@ -15,7 +15,7 @@ WORD = 300
 
 def fixed_per_pass(passes):
     """For a request that ran one block alone."""
-    masks = [row.block.count(MASK) for rows in passes for row in rows.values()] + [0]
+    masks = [row.query.count(MASK) for rows in passes for row in rows.values()] + [0]
     return [before - after for before, after in pairwise(masks)]
 
 
@@ -58,7 +58,7 @@ def test_flat_logits_fill_one_position_a_pass_from_the_left_with_the_lowest_toke
     with engine.fixed_logits({}), engine.recording() as passes:
         replies = engine.tokens([nonsense(7), nonsense(50)], greedy(32, {"threshold": 1.0}))
     assert replies == [[0] * 32] * 2
-    assert [[row.block for row in rows.values()] for rows in passes] == [
+    assert [[row.query[-32:] for row in rows.values()] for rows in passes] == [
         [[0] * n + [MASK] * (32 - n)] * 2 for n in range(32)
     ]
 
@@ -90,7 +90,9 @@ def test_max_model_len_cuts_the_last_block_short(dream, options):
     with dream.recording() as passes:
         (reply,) = dream.complete([nonsense(4093)], greedy(64, options))
     assert (len(reply.token_ids), reply.finish_reason) == (3, "length")
-    assert {(len(row.block), row.width) for rows in passes for row in rows.values()} == {(3, 4096)}
+    assert {(row.first + len(row.query) - row.start, row.width) for rows in passes for row in rows.values()} == {
+        (3, 4096)
+    }
 
 
 def test_quota_spreads_a_block_over_its_steps(llada, dream):

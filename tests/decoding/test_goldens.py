@@ -5,6 +5,8 @@ from collections import Counter
 import pytest
 from harness import POLICIES, goldens
 
+from vllm_blockserve.scheduler.policies import TURN_TOKENS
+
 
 def assert_reference(engine, cases):
     with engine.recording() as passes:
@@ -31,8 +33,12 @@ def test_all_in_one_batch(engine, policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_with_deferrals_and_preemptions(engine, policy, monkeypatch):
-    steps_when_preempted, release = [], engine.scheduler.release
-    monkeypatch.setattr(engine.scheduler, "release", lambda c: (steps_when_preempted.append(c.step), release(c)))
+    steps_when_preempted, release = [], engine.scheduler.pages.release
+    monkeypatch.setattr(
+        engine.scheduler.pages,
+        "release",
+        lambda c: (steps_when_preempted.append(c.step * (c.spent < TURN_TOKENS)), release(c)),
+    )
     engine.use(policy, budget=600)
     with engine.pool_of(18):
         passes = assert_reference(engine, goldens(engine.family))

@@ -4,7 +4,7 @@ import sys
 import pytest
 from simulation import PAGE, Job, Round, Simulation
 
-from vllm_blockserve.scheduler.policies import CyclePolicy, StepPolicy
+from vllm_blockserve.scheduler.policies import TURN_TOKENS, CyclePolicy, StepPolicy
 
 both = pytest.mark.parametrize("policy", [StepPolicy, CyclePolicy])
 
@@ -118,7 +118,7 @@ def test_random_arrivals_aborts_and_limits(policy, seed):
             )
         if simulation.live and rng.random() < 0.03:
             simulation.end(rng.choice(sorted(simulation.live)))
-        under_way = {name for name, canvas in simulation.live.items() if canvas.step}
+        under_way = {name for name, canvas in simulation.live.items() if canvas.opened and canvas.spent < TURN_TOKENS}
         busy = bool(simulation.live)
         rows = simulation.run_pass(lambda canvas: rng.randint(1, 20))
 

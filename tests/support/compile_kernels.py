@@ -26,7 +26,7 @@ def build(kernel, *args, grid, warmup, num_warps=4, **constants):
 
 
 JITFunction.run = build
-shape = selection.Shape(torch.device("cpu"), torch.bfloat16, 152064, 4, 128, 16)
+shape = selection.Shape(torch.device("cpu"), torch.bfloat16, 152064, 4, 128, 16, 151666)
 selection._try_write_kv(kv_write.write_kv, shape)
 selection._try_propose(propose.propose, shape)
 selection._try_transfer(transfer.transfer, shape)

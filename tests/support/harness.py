@@ -14,6 +14,7 @@ import requests
 import torch
 from prometheus_client.parser import text_string_to_metric_families
 from vllm import LLM, SamplingParams
+from vllm.distributed import parallel_state
 
 from vllm_blockserve.decoding.options import ServerOptions
 from vllm_blockserve.tools.internals import pool_limited_to, scheduler_of, watching_passes, worker_of
@@ -24,6 +25,8 @@ ROOT = Path(__file__).parents[2]
 END_OF_TEXT, END_OF_TURN, MASK, NUM_WORDS = 0, 4, 5, 1024
 POLICIES = ["step", "cycle"]
 STARTED = []
+NEWER_FAMILIES = ["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2", "llada-moe"]
+TOYS = TOYS | {family: ROOT / f"tests/toys/toy-{family}" for family in NEWER_FAMILIES}
 
 
 def toy(family, copy_to=None, config=None, generation=None):
@@ -69,19 +72,26 @@ class Engine:
         # An engine that is collected takes the process groups of all engines with it.
         gc.collect()
         STARTED.append(self)
+        # vLLM makes its groups once in a process, and one for experts only if the first model has any.
+        parallel_state._EP = parallel_state._EP or parallel_state._TP
         self.llm = LLM(str(model), **{"dtype": "float32", "kv_cache_memory_bytes": 2**27} | arguments)
-        self.family = self.llm.model_config.hf_config.model_type.lower()
+        self.family = Path(model).name.removeprefix("toy-")
         self.scheduler = scheduler_of(self.llm)
         self.pool = self.scheduler.kv_cache_manager.block_pool
         self.num_pages = self.pool.get_num_free_blocks()
 
     @property
-    def block_pass(self):
-        return worker_of(self.llm).block_pass
+    def worker(self):
+        return worker_of(self.llm)
 
-    def use(self, policy="step", budget=None, max_rows=256, **options):
-        budget = budget or self.scheduler.max_num_scheduled_tokens
-        self.scheduler.use_policy(ServerOptions(policy=policy, **options), budget, max_rows)
+    @property
+    def block_pass(self):
+        return self.worker.block_pass
+
+    def use(self, policy="step", budget=None, max_rows=256, drafts=0, **options):
+        budget = budget or min(self.scheduler.max_num_scheduled_tokens, 4096)
+        options = ServerOptions(policy=policy, drafts=drafts, defaults=self.scheduler.options.defaults, **options)
+        self.scheduler.use_policy(options, budget, min(max_rows, self.scheduler.max_num_active_reqs))
 
     def complete(self, prompts, params):
         return [out.outputs[0] for out in self.llm.generate(list(map(as_prompt, prompts)), params, use_tqdm=False)]
@@ -115,6 +125,14 @@ class Engine:
             yield passes
 
     @contextlib.contextmanager
+    def results(self):
+        """Yields a list that gains the worker's result of each pass."""
+        results, advance = [], self.scheduler._advance
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(self.scheduler, "_advance", lambda *args: results.append(args[1]) or advance(*args))
+            yield results
+
+    @contextlib.contextmanager
     def logits(self, change):
         """Stands `change(logits)` in for the model's logits."""
         sampler = self.block_pass.sampler
@@ -135,8 +153,8 @@ class Engine:
     def assert_idle(self):
         scheduler, policy = self.scheduler, self.scheduler.block_policy
         assert self.pool.get_num_free_blocks() == self.num_pages
-        held = scheduler.requests, scheduler.canvases, scheduler._logprobs, scheduler.running, scheduler.waiting
-        assert not any([*held, policy.running, policy.queue])
+        held = scheduler.requests, scheduler.canvases, scheduler._compiling, scheduler.running, scheduler.waiting
+        assert not any([*held, policy.running, policy.queue, policy.queue._held_back])
 
 
 class Server(LocalServer):

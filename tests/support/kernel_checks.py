@@ -16,7 +16,7 @@ TYPES = [torch.float32, torch.bfloat16, torch.float16]
 
 @pytest.fixture(scope="module")
 def triton_kernels(device):
-    kernels, faults = checked_kernels(Shape(device, torch.bfloat16, LLADA_WORDS, 2, 128, 16))
+    kernels, faults = checked_kernels(Shape(device, torch.bfloat16, LLADA_WORDS, 2, 128, 16, 126336))
     assert faults == {}
     return kernels
 
@@ -173,7 +173,7 @@ def test_a_nan_fails_its_own_row_alone(either, device):
 def test_a_kernel_that_is_wrong_or_crashes_gives_way_to_its_twin(device, monkeypatch):
     monkeypatch.setattr("blockserve_kernels.transfer.transfer", lambda *args: twins.transfer(*args) + 1)
     monkeypatch.setattr("blockserve_kernels.kv_write.write_kv", lambda *args: 1 / 0)
-    kernels, faults = checked_kernels(Shape(device, torch.float32, 1024, 2, 32, 16))
+    kernels, faults = checked_kernels(Shape(device, torch.float32, 1024, 2, 32, 16, 5))
     assert sorted(faults) == ["transfer", "write_kv"] and "ZeroDivisionError" in faults["write_kv"]
     assert (kernels.transfer, kernels.write_kv) == (twins.transfer, twins.write_kv)
     assert kernels.propose is not twins.propose

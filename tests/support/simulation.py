@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
-from vllm_blockserve.decoding.canvas import Canvas, ModelRules
+from vllm_blockserve.decoding.canvas import Canvas
+from vllm_blockserve.decoding.model_rules import ModelRules
 from vllm_blockserve.decoding.options import RequestOptions
+from vllm_blockserve.decoding.rows import PassResult
+from vllm_blockserve.scheduler.policies import TURN_TOKENS
 
 MASK, WORD, PAGE = 5, 9, 16
 
@@ -33,7 +36,8 @@ class Pool:
         return True
 
     def release(self, canvas):
-        assert canvas.step == 0, "preempted within a block"
+        assert not canvas.opened or canvas.spent >= TURN_TOKENS, "preempted within a turn"
+        assert not canvas.pinned
         self.preempted.append(canvas.request_id)
         self.free += len(canvas.pages)
 
@@ -41,15 +45,17 @@ class Pool:
 class Simulation:
     """One pass takes one second."""
 
-    def __init__(self, policy, budget, max_rows=64, pages=10_000, max_wait=1e9, sort=True, max_model_len=4096):
-        self.pool, self.rules, self.now = Pool(pages), ModelRules(MASK, max_model_len), 0
+    def __init__(self, policy, budget, max_rows=64, pages=10_000, max_wait=1e9, sort=True, max_model_len=4096, **model):
+        self.pool, self.rules, self.now = Pool(pages), ModelRules(MASK, max_model_len, **model), 0
         self.policy = policy(self.pool, budget, max_rows, max_wait, sort)
         self.live = {}
 
-    def add(self, name, job, **options):
+    def add(self, name, job, group=None, **options):
         options = RequestOptions(**options)
         max_tokens = min(job.blocks * options.block_length, self.rules.max_model_len - job.prompt)
-        self.live[name] = Canvas(name, [WORD] * job.prompt, max_tokens, self.rules, options, priority=job.priority)
+        self.live[name] = Canvas(
+            name, [WORD] * job.prompt, max_tokens, self.rules, options, priority=job.priority, group=group
+        )
         self.policy.add(self.live[name], self.now)
 
     def end(self, name):
@@ -61,10 +67,12 @@ class Simulation:
         """Returns {name: row}. `fix` says how many positions the pass fixes in a row."""
         plan = self.policy.plan(self.now)
         self.now += 1
-        rows = {canvas.request_id: canvas.next_row() for canvas in plan.rows}
+        rows = {canvas.request_id: canvas.next_rows()[0] for canvas in plan.rows}
         for canvas in plan.rows:
-            fixed = rows[canvas.request_id].places[: fix(canvas)]
-            self.policy.advance(canvas, [WORD if i in fixed else t for i, t in enumerate(canvas.block)], self.now)
+            row, canvas.waiting_since = rows[canvas.request_id], self.now
+            fixed = row.places(MASK)[: fix(canvas)]
+            block = [WORD if place in fixed else token for place, token in enumerate(row.block)]
+            canvas.advance([row], PassResult([block], [], None, None), 0)
             if len(canvas.tokens) - canvas.prompt_len >= canvas.max_tokens:
                 self.end(canvas.request_id)
         return rows

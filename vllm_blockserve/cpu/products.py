@@ -1,10 +1,11 @@
 """Half-precision matrix products as float32, on a CPU that has no instructions for them.
 
 Widening is exact and such products sum in float32 anyway, so the results differ by rounding alone.
+Float32 models take this way too, since it keeps the weights where a trainer can write to them.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from vllm import _custom_ops as ops
-from vllm.model_executor.layers.linear import LinearBase
-from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
+from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
+from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, UnquantizedEmbeddingMethod
 from vllm.utils.torch_utils import direct_register_custom_op
 
 # Float32 copies of the weights are kept if they need at most this share of the machine's memory.
@@ -23,6 +24,7 @@ COPIES_SHARE = 0.2
 SLAB_WEIGHTS = 2**21
 KERNELS_PER_MATRIX = 32
 TYPICAL_ROWS = 256
+UNQUANTIZED = (UnquantizedLinearMethod, UnquantizedEmbeddingMethod)
 
 # By the address of the weights, since a compiled model can pass an op nothing but plain tensors.
 _copies: dict[int, Callable[[Tensor], Tensor]] = {}
@@ -47,12 +49,24 @@ def float32_copies_fit(num_weights: int) -> bool:
     return 4 * num_weights <= COPIES_SHARE * psutil.virtual_memory().total
 
 
-def widen_products(model: torch.nn.Module) -> None:
+def adopt(model: torch.nn.Module, vllm_config: Any) -> None:
     """Call before the weights are loaded: after that, vLLM would pack them for its own product and drop them."""
+    dtype = vllm_config.model_config.dtype
+    if dtype != torch.float32 and multiplies_natively(dtype):
+        return
     layers: list[Any] = [layer for layer in model.modules() if isinstance(layer, LinearBase | ParallelLMHead)]
+    layers = [layer for layer in layers if type(layer.quant_method) in UNQUANTIZED]
     keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
         layer.quant_method.process_weights_after_loading = partial(_prepare, keep_copy=keep_copies)
+
+
+def renew_copies(model: torch.nn.Module, changed: Collection[str]) -> None:
+    """After the parameters of these names were written in place."""
+    weights = {weight.data_ptr() for name, weight in model.named_parameters() if name in changed}
+    for layer in model.modules():
+        if hasattr(layer, "drop_copy") and layer.weight.data_ptr() in weights & _copies.keys():
+            _prepare(layer, keep_copy=True)
 
 
 def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
@@ -74,6 +88,8 @@ def _prepare(layer: Any, keep_copy: bool) -> None:
 def _widened_product(x: Tensor, weight: Tensor) -> Tensor:
     if multiply := _copies.get(weight.data_ptr()):
         return multiply(x)
+    if weight.dtype == x.dtype:
+        return F.linear(x, weight)
     # The operands change places, so that the tokens are packed once and the weights never.
     slab = x.new_empty(max(SLAB_WEIGHTS // weight.shape[1], 1), weight.shape[1])
     multiply, output = _multiplier(x, len(slab)), x.new_empty(len(x), len(weight))

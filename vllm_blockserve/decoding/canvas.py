@@ -1,121 +1,189 @@
-"""One request's row: the prompt, the finished blocks, the open block and the suffix."""
+"""One request's row: the prompt, the finished blocks, the open block and what follows it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from blockserve_kernels import codes
-from vllm_blockserve.decoding.options import RequestOptions
-from vllm_blockserve.decoding.rows import Row, Sampling
-
-RULES = {"threshold": codes.THRESHOLD, "quota": codes.QUOTA, "factor": codes.FACTOR}
-MEASURES = {"probability": codes.PROBABILITY, "margin": codes.MARGIN, "entropy": codes.ENTROPY}
-
-
-@dataclass(frozen=True, slots=True)
-class ModelRules:
-    mask_id: int
-    max_model_len: int
-    logit_shift: int = 0
+from vllm_blockserve.decoding.model_rules import ModelRules
+from vllm_blockserve.decoding.notes import Notes
+from vllm_blockserve.decoding.options import PLAIN, RequestOptions, spelled_out
+from vllm_blockserve.decoding.orders import AnyOrder, Constraint, Editing, LeftToRight
+from vllm_blockserve.decoding.reach import Span
+from vllm_blockserve.decoding.rows import PassResult, Row, Sampling
+from vllm_blockserve.decoding.rules import Rule, rule_for
 
 
 @dataclass(eq=False, slots=True)
 class Canvas:
+    """The model's reach says what a pass computes, the rule how much it fixes, and the order which of that is taken."""
+
     request_id: str
     tokens: list[int]  # the prompt, then every settled token
     max_tokens: int
     model: ModelRules
-    options: RequestOptions = field(default_factory=RequestOptions)
+    options: RequestOptions = PLAIN
     sampling: Sampling = field(default_factory=Sampling)
     priority: int = 0
+    group: str | None = None  # the requests of a group wait in one place of the queue
+    adapter_id: int = 0
+    constraints: Sequence[Constraint] = ()
 
-    # Set by the policy.
+    # Set by the policy and its pool.
     arrival: int = 0
     waiting_since: float = 0.0
     pages: list[int] = field(default_factory=list)
+    twin_pages: list[int] = field(default_factory=list)
 
     prompt_len: int = field(init=False)
+    end: int = field(init=False)  # of the last block
+    order: AnyOrder = field(init=False)
+    notes: Notes | None = field(init=False)
+    lanes: int = field(init=False)  # 2 with a twin
+    penalized: bool = field(init=False)
+    started: bool = field(init=False, default=False)
+    kept: int = field(init=False, default=0)  # the positions before this one have KV
+
+    # The open block.
     start: int = field(init=False)
-    width: int = field(init=False)
     block: list[int] = field(init=False)
+    given: int = field(init=False)  # how many of its tokens are the prompt's
+    masks: int = field(init=False)
+    rule: Rule = field(init=False)
     step: int = field(init=False)
-    has_kv: bool = field(init=False, default=False)
+    opened: bool = field(init=False)  # whether it has had a pass on the present pages
+    spent: int = field(init=False)  # the tokens computed for it since that pass
+
+    # The next pass.
+    span: Span = field(init=False)
+    cost: int = field(init=False)  # a bound on its tokens, and on those of the block's later passes
+    breadth: int = field(init=False)  # its side of the paper's box
 
     def __post_init__(self) -> None:
-        assert 0 < len(self.tokens) < self.model.max_model_len
-        self.prompt_len = len(self.tokens)
-        self._open_block(self.prompt_len)
+        model, self.prompt_len = self.model, len(self.tokens)
+        assert 0 < self.prompt_len < model.max_model_len
+        self.max_tokens = min(self.max_tokens, model.max_model_len - self.prompt_len)
+        options = self.options = spelled_out(self.options, self.max_tokens)
+        start = model.reach.first_start(self.prompt_len, options.block_length)
+        self.end = row_length(self.prompt_len, self.max_tokens, model, options)
+        self.lanes, self.penalized = 1 + bool(options.guidance), self.sampling.penalizes
+        if options.editing_threshold is not None:
+            self.order = Editing(model.mask_id, options.editing_threshold, options.max_post_steps)
+        else:
+            self.order = LeftToRight(model.mask_id, self.constraints) if self.constraints else AnyOrder(model.mask_id)
+        noted = options.decode_order or self.sampling.num_logprobs is not None
+        self.notes = Notes(self.sampling, model.mask_id) if noted else None
+        self._open_block(start)
 
     @property
-    def started(self) -> bool:
-        return len(self.tokens) > self.prompt_len
+    def width(self) -> int:
+        """How many positions the open block needs pages for."""
+        return max(self.span.width, self.start + len(self.block))
 
     @property
-    def first(self) -> int:
-        """The first position that the next pass computes."""
-        options = self.options
-        if options.cache == "none":
-            return 0
-        if self.step:
-            return self.start
-        finished_blocks = (self.start - self.prompt_len) // options.block_length
-        reuses_kv = self.has_kv and finished_blocks % options.refresh_interval
-        return self.start - options.block_length if reuses_kv else 0
+    def pinned(self) -> bool:
+        return self.opened and not self.model.reach.can_resume(self)
 
-    @property
-    def cost(self) -> int:
-        """How many tokens the next pass computes. It never rises within a block."""
-        return len(self.block) if self.step and self.options.cache == "dual" else self.width - self.first
+    def next_rows(self) -> list[Row]:
+        rows = self.order.rows(self.row(self.block, self.step, self.span))
+        if self.lanes > 1:
+            rows.append(self._twin(rows[0]))
+        return rows
 
-    def next_row(self) -> Row:
-        mask_id, block, first = self.model.mask_id, self.block, self.first
-        if self.step and self.options.cache == "dual":
+    def row(self, block: list[int], step: int, span: Span) -> Row:
+        first, end, width, low, high, shift, cuts, is_step = span
+        start, stop, rule = self.start, self.start + len(block), self.rule
+        if first == start and end == stop:
             query = block
-        else:
-            query = self.tokens[first : self.start] + block + [mask_id] * (self.width - self.start - len(block))
-        if self.model.logit_shift and not self.step:
-            places = [0]  # Later passes can't see this position's logits.
-        else:
-            places = [place for place, token in enumerate(block) if token == mask_id]
+        else:  # A pass that is no step comes before the steps, or does again what came before them.
+            shown = block if is_step else self._blank(start, stop)
+            row = self._context(first) + shown[max(first - start, 0) :] + self._blank(stop, end)
+            query = row[: end - first]
         return Row(
-            query, first, self.width, self.start, block, self.step, places, self.pages,
-            RULES[self.options.rule], self._limit(), MEASURES[self.options.confidence],
-            self.sampling, self._history() if self.sampling.penalizes else None,
+            self.request_id, query, first, width, cuts, self.pages,
+            start + low, block if high - low == len(block) else block[low:high], shift, step,
+            rule.code, rule.limit(step), rule.measure, self._history(block) if self.penalized else None,
         )  # fmt: skip
 
-    def advance(self, block: list[int]) -> list[int]:
-        """Take the block that a pass returned, and give the tokens that it settled."""
-        mask_id = self.model.mask_id
-        fixed_run = block.index(mask_id) if mask_id in block else len(block)
-        settled = block[len(self.tokens) - self.start : fixed_run]
-        self.tokens += settled
-        self.has_kv = True
-        if fixed_run == len(block):
-            self._open_block(self.start + len(block))
+    def advance(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
+        """Take the results of these rows, which begin at `index`, and give the tokens that they settled."""
+        span, start, block, mask_id = self.span, self.start, self.block, self.model.mask_id
+        self.spent += self.cost if self.opened else 0
+        self.started = self.opened = True
+        self.kept = start if span.end > start else span.end
+        if span.high:
+            taken = self.order.take(rows, result, index)
+            if self.notes:
+                self.notes.record(rows, result, index, taken)
+            block = self.block = taken if len(taken) == len(block) else block[: span.low] + taken + block[span.high :]
+            self.step += span.is_step
+            self.masks = (block[self.given :] if self.given else block).count(mask_id)
+        if not self.order.is_final() or not span.high:
+            self.plan()
+            return []
+        known = len(self.tokens)
+        final = block.index(mask_id, self.given) if self.masks else len(block)
+        if known < start:  # A template can begin with blocks that have no mask.
+            self.tokens += self._blank(known, start)
+        self.tokens += block[len(self.tokens) - start : final]
+        if self.masks:
+            self.plan()
         else:
-            self.block, self.step = block, self.step + 1
-        return settled
+            self._open_block(start + len(block))
+            self.tokens += self._blank(len(self.tokens), self.start)
+        return self.tokens[known:]
 
     def lose_pages(self) -> None:
-        """A block that was under way starts again, and so comes to the same tokens."""
-        self.pages, self.has_kv = [], False
-        self._open_block(self.start)
+        """The block keeps its state, and the next passes compute again the KV that it rests on."""
+        self.pages, self.twin_pages, self.kept, self.opened, self.spent = [], [], 0, False, 0
+        self.plan()
+
+    def plan(self) -> None:
+        span = self.span = self.model.reach.span(self, self.block, self.step)
+        tokens, least = span.end - span.first, len(self.block)
+        self.cost = self.lanes * (tokens if tokens > least else least)
+        self.breadth = self.cost if self.model.reach.keeps_kv else self.lanes * span.width
 
     def _open_block(self, start: int) -> None:
-        length, suffix = self.options.block_length, self.options.suffix
-        end = min(self.prompt_len + -(-self.max_tokens // length) * length, self.model.max_model_len)
-        self.start, self.step = start, 0
-        self.block = [self.model.mask_id] * min(length, end - start)
-        self.width = end if suffix == "full" else min(start + length + suffix, end)
+        while start < self.end:
+            self.block = self._blank(start, min(start + self.options.block_length, self.end))
+            self.given = max(self.prompt_len - start, 0)
+            self.masks = self.block[self.given :].count(self.model.mask_id)
+            if self.masks:
+                break
+            start += len(self.block)
+        self.start, self.step, self.opened, self.spent = start, 0, False, 0
+        if start < self.end:
+            self.plan()
+            first_alone = self.span.is_step and self.span.high < len(self.block)
+            self.rule = rule_for(self.options, self.model.reach.quota(self), first_alone, self.model.strict_threshold)
 
-    def _limit(self) -> float:
-        options = self.options
-        if options.rule != "quota":
-            return options.threshold if options.rule == "threshold" else options.factor
-        shift = self.model.logit_shift
-        if self.step < shift:
-            return 1
-        base, extra = divmod(len(self.block) - shift, (options.steps or options.block_length) - shift)
-        return base + (self.step - shift < extra)
+    def _context(self, first: int) -> list[int]:
+        """The tokens from `first` up to the open block."""
+        return self.tokens[first : self.start] + self._blank(max(len(self.tokens), first), self.start)
 
-    def _history(self) -> tuple[list[int], list[int]]:
-        fixed = [token for token in self.block if token != self.model.mask_id]
-        return self.tokens[: self.prompt_len], self.tokens[self.prompt_len : self.start] + fixed
+    def _blank(self, first: int, end: int) -> list[int]:
+        """What these positions hold before any pass."""
+        prompt_len, template = self.prompt_len, self.options.template
+        if first >= end:
+            return []
+        low, high = max(first - prompt_len, 0), max(end - prompt_len, 0)
+        answer = list(template[low:high]) if template else [self.model.mask_id] * (high - low)
+        return self.tokens[first : min(end, prompt_len)] + answer
+
+    def _twin(self, main: Row) -> Row:
+        """The same row, with a mask in place of every token that the request gave."""
+        mask_id, blank = self.model.mask_id, self._blank(main.first, main.first + len(main.query))
+        query = [token if was == mask_id else mask_id for token, was in zip(main.query, blank)]
+        return main._replace(query=query, pages=self.twin_pages, role="twin")
+
+    def _history(self, block: list[int]) -> list[int]:
+        return self._context(self.prompt_len) + [token for token in block[self.given :] if token != self.model.mask_id]
+
+
+def row_length(prompt_len: int, max_tokens: int, model: ModelRules, options: RequestOptions) -> int:
+    """Of the finished row, for options that are spelled out. The last block is whole unless the context ends in it."""
+    if options.continuation:
+        return prompt_len + len(options.continuation) + model.scores_with_end_of_text
+    if options.template:
+        return prompt_len + len(options.template)
+    start, length = model.reach.first_start(prompt_len, options.block_length), options.block_length
+    return min(start + -(-(prompt_len + max_tokens - start) // length) * length, model.max_model_len)

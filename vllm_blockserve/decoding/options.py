@@ -1,28 +1,20 @@
-"""Request and server options: how they are read, and what is refused."""
+"""Request and server options, and how they are read."""
 
-import difflib
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
+from vllm_blockserve.decoding import spelling
+from vllm_blockserve.decoding.values import MAX_COUNT, choice, either, number, plain, switch, token_ids
+
 CONFIG_KEY = "blockserve"
 MAX_FACTOR = 1000
-MAX_COUNT = 1_000_000
+MAX_GUIDANCE = 100
+MAX_SAMPLES = 16_384
+MAX_POST_STEPS = 1024
 MAX_WAIT = 86_400
-# Other samplers' words for our options, which no likeness of spelling would find.
-SYNONYMS = {
-    "block_size": "block_length",
-    "gen_length": "max_tokens",
-    "remasking": "rule",
-    "alg": "rule",
-    "use_cache": "cache",
-    "dual_cache": "cache",
-    "num_steps": "steps",
-    "diffusion_steps": "steps",
-    "confidence_threshold": "threshold",
-}
-RULE_READING = {"threshold": "threshold", "steps": "quota", "factor": "factor"}
+MAX_DRAFTS = 7
+MAX_EXTRA_ARGS = 256
 
 
 class OptionError(ValueError):
@@ -42,6 +34,22 @@ class RequestOptions:
     cache: str = "dual"
     confidence: str = "probability"
     refresh_interval: int = 1
+    sub_block_length: int | None = None
+    sub_block_cache: bool = False
+    editing_threshold: float | None = None
+    max_post_steps: int = 16
+    guidance: float = 0.0
+    end_tokens: str = "plain"
+    confidence_top_p: float | None = None
+    confidence_top_k: int | None = None
+    template: tuple[int, ...] | None = None
+    continuation: tuple[int, ...] | None = None
+    samples: int = 128
+    decode_order: bool = False
+    watch: bool = False
+
+
+PLAIN = RequestOptions()
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,73 +58,119 @@ class ServerOptions:
     sort: bool = True
     max_wait: float = 30.0
     kernels: str = "auto"
-    defaults: RequestOptions = field(default_factory=RequestOptions)
+    drafts: int | Literal["auto"] = "auto"
+    defaults: RequestOptions = field(default=PLAIN)
 
 
-def _number(low: float, high: float, whole: bool = False) -> Callable[[Any], float]:
-    def read(value: Any) -> float:
-        try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not low <= number <= high or (whole and not number.is_integer()):
-            raise ValueError(f"a {'whole ' * whole}number from {low} to {high}")
-        return int(number) if whole else number
-
-    return read
-
-
-def _choice(*choices: str) -> Callable[[Any], str]:
-    def read(value: Any) -> str:
-        if not isinstance(value, str) or _plain(value) not in choices:
-            raise ValueError(f"one of {', '.join(choices)}")
-        return _plain(value)
-
-    return read
-
-
-def _suffix(value: Any) -> float | str:
-    try:
-        return "full" if _plain(value) == "full" else _number(0, MAX_COUNT, whole=True)(value)
-    except ValueError as wanted:
-        raise ValueError(f"'full' or {wanted}") from None
-
-
-def _switch(value: Any) -> bool:
-    if _plain(value) not in ("true", "false", "1", "0"):
-        raise ValueError("true or false")
-    return _plain(value) in ("true", "1")
-
-
-def _plain(word: Any) -> str:
-    return str(word).strip().lower()
-
-
+COUNT = number(1, MAX_COUNT, whole=True)
 REQUEST_READERS: dict[str, Callable[[Any], Any]] = {
-    "block_length": _number(1, MAX_COUNT, whole=True),
-    "rule": _choice("threshold", "quota", "factor"),
-    "threshold": _number(0, 1),
-    "steps": _number(1, MAX_COUNT, whole=True),
-    "factor": _number(0, MAX_FACTOR),
-    "suffix": _suffix,
-    "cache": _choice("dual", "prefix", "none"),
-    "confidence": _choice("probability", "margin", "entropy"),
-    "refresh_interval": _number(1, MAX_COUNT, whole=True),
+    "block_length": COUNT,
+    "rule": choice("threshold", "quota", "factor", "dream"),
+    "threshold": number(0, 1),
+    "steps": COUNT,
+    "factor": number(0, MAX_FACTOR),
+    "suffix": either("full", number(0, MAX_COUNT, whole=True)),
+    "cache": choice("dual", "prefix", "none"),
+    "confidence": choice("probability", "margin", "entropy"),
+    "refresh_interval": COUNT,
+    "sub_block_length": COUNT,
+    "sub_block_cache": switch,
+    "editing_threshold": number(0, 1),
+    "max_post_steps": number(0, MAX_POST_STEPS, whole=True),
+    "guidance": number(0, MAX_GUIDANCE),
+    "end_tokens": choice("plain", "never", "last"),
+    "confidence_top_p": number(0, 1),
+    "confidence_top_k": number(0, MAX_COUNT, whole=True),
+    "template": token_ids,
+    "continuation": token_ids,
+    "samples": number(1, MAX_SAMPLES, whole=True),
+    "decode_order": switch,
+    "watch": switch,
 }
 SERVER_READERS: dict[str, Callable[[Any], Any]] = {
-    "policy": _choice("step", "cycle"),
-    "sort": _switch,
-    "max_wait": _number(0, MAX_WAIT),
-    "kernels": _choice("auto", "triton", "torch"),
+    "policy": choice("step", "cycle"),
+    "sort": switch,
+    "max_wait": number(0, MAX_WAIT),
+    "kernels": choice("auto", "triton", "torch"),
+    "drafts": either("auto", number(0, MAX_DRAFTS, whole=True)),
 }
 READERS = REQUEST_READERS | SERVER_READERS
+NO_DEFAULT = ("template", "continuation", "decode_order", "watch")
+RULES_READING = {
+    "threshold": ("threshold",),
+    "steps": ("quota", "dream"),
+    "factor": ("factor",),
+    "confidence_top_p": ("dream",),
+    "confidence_top_k": ("dream",),
+}
+NEEDS = {"samples": "continuation", "max_post_steps": "editing_threshold"}
+WHOLE_ROW: dict[str, Any] = {"cache": "none", "suffix": "full", "refresh_interval": 1}
+
+
+def foreign_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
+    """The keys of a request's `extra_args` that are not ours."""
+    return [key for key in extra_args or {} if plain(key) not in READERS]
+
+
+def read_request_options(extra_args: Mapping[str, Any] | None, defaults: RequestOptions) -> RequestOptions:
+    if not extra_args:
+        return defaults
+    if len(extra_args) > MAX_EXTRA_ARGS:
+        message = f"vllm_xargs (extra_args) has {len(extra_args)} keys, and the limit is {MAX_EXTRA_ARGS}"
+        raise OptionError("vllm_xargs", message)
+    for key in foreign_keys(extra_args):
+        if plain(key) == CONFIG_KEY:
+            raise OptionError(key, f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}")
+        if advice := spelling.advice(key, READERS, cutoff=0.75):
+            raise OptionError(key, f"{key!r:.80} is not an option; {advice}")
+    values = _read(extra_args)
+    for name in values.keys() & SERVER_READERS.keys():
+        raise OptionError(name, f"{name} is a server option; set it in --additional-config, not in a request")
+    options = replace(defaults, **values)
+    _refuse_idle(values, options)
+    if "steps" not in values and options.steps is not None:
+        if (options.rule == "dream") != (defaults.rule == "dream"):  # One counts for a block, one for the answer.
+            options = replace(options, steps=None)
+        elif options.rule != "dream":
+            options = replace(options, steps=min(options.steps, options.block_length))
+    return options
+
+
+def read_server_options(additional_config: Any, family_defaults: RequestOptions = PLAIN) -> ServerOptions:
+    config = additional_config if isinstance(additional_config, Mapping) else {}
+    for key in config.keys() - {CONFIG_KEY}:
+        if plain(key) in READERS or spelling.nearest(key, [CONFIG_KEY], cutoff=0.75):
+            raise OptionError(key, f"--additional-config has {key!r}; our options go under the key {CONFIG_KEY!r}")
+    given = config.get(CONFIG_KEY) or {}
+    if not isinstance(given, Mapping):
+        raise OptionError(CONFIG_KEY, f'{CONFIG_KEY}={given!r} must be an object, such as {{"policy": "cycle"}}')
+    for key in foreign_keys(given):
+        advice = spelling.advice(key, READERS, cutoff=0.6) or f"the options are {', '.join(READERS)}"
+        raise OptionError(key, f"{key!r} is not a blockserve option; {advice}")
+    values = _read(given)
+    for name in values.keys() & NO_DEFAULT:
+        raise OptionError(name, f"{name} belongs to one request, and has no default; send it in vllm_xargs")
+    defaults = {option.name: values.pop(option.name) for option in fields(RequestOptions) if option.name in values}
+    options = ServerOptions(**values, defaults=replace(family_defaults, **defaults))
+    if values.get("sort") and options.policy != "cycle":
+        raise OptionError("sort", "sort=true has no effect under policy='step'; set policy='cycle' or drop it")
+    return options
+
+
+def spelled_out(options: RequestOptions, max_tokens: int) -> RequestOptions:
+    """The options with those that a continuation, a template or Dream's rule implies."""
+    if options.continuation:
+        return replace(options, **WHOLE_ROW)
+    if options.rule == "dream":
+        return replace(options, block_length=len(options.template or ()) or max_tokens, **WHOLE_ROW)
+    return replace(options, suffix="full") if options.template else options
 
 
 def _read(given: Mapping[str, Any]) -> dict[str, Any]:
     """The values of the options that are ours, by their plain names."""
     values = {}
     for key, value in given.items():
-        name = _plain(key)
+        name = plain(key)
         if name not in READERS or value is None:
             continue
         if name in values:
@@ -128,83 +182,19 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _nearest(key: str, names: list[str], cutoff: float) -> str | None:
-    name = _plain(key)[:80]
-    return SYNONYMS.get(name) or next(iter(difflib.get_close_matches(name, names, 1, cutoff)), None)
-
-
-def foreign_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
-    """The keys of a request's `extra_args` that are not ours."""
-    return [key for key in extra_args or {} if _plain(key) not in READERS]
-
-
-def in_plain_types(extra_args: Mapping[str, Any]) -> dict[str, Any]:
-    """The same arguments, with ours in types that are sure to reach the engine's process as they left."""
-    return {key: extra_args[key] for key in foreign_keys(extra_args)} | _read(extra_args)
-
-
-def read_request_options(extra_args: Mapping[str, Any] | None, defaults: RequestOptions) -> RequestOptions:
-    if not extra_args:
-        return defaults
-    for key in foreign_keys(extra_args):
-        if _plain(key) == CONFIG_KEY:
-            raise OptionError(key, f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}")
-        if meant := _nearest(key, list(READERS), cutoff=0.75):
-            raise OptionError(key, f"{key!r} is not an option; did you mean {meant!r}?")
-    values = _read(extra_args)
-    for name in values.keys() & SERVER_READERS.keys():
-        raise OptionError(name, f"{name} is a server option; set it in --additional-config, not in a request")
-    options = replace(defaults, **values)
-    for name, rule in RULE_READING.items():
-        if name in values and options.rule != rule:
-            raise OptionError(
-                name, f"{name}={values[name]} has no effect under rule={options.rule!r}; set rule={rule!r} or drop it"
-            )
-    if "steps" not in values and options.steps is not None:
-        options = replace(options, steps=min(options.steps, options.block_length))
-    return options
-
-
-def read_server_options(additional_config: Any) -> ServerOptions:
-    config = additional_config if isinstance(additional_config, Mapping) else {}
-    for key in config.keys() - {CONFIG_KEY}:
-        if _plain(key) in READERS or difflib.get_close_matches(_plain(key), [CONFIG_KEY], cutoff=0.75):
-            raise OptionError(key, f"--additional-config has {key!r}; our options go under the key {CONFIG_KEY!r}")
-    given = config.get(CONFIG_KEY) or {}
-    if not isinstance(given, Mapping):
-        raise OptionError(CONFIG_KEY, f'{CONFIG_KEY}={given!r} must be an object, such as {{"policy": "cycle"}}')
-    for key in foreign_keys(given):
-        meant = _nearest(key, list(READERS), cutoff=0.6)
-        advice = f"did you mean {meant!r}?" if meant else f"the options are {', '.join(READERS)}"
-        raise OptionError(key, f"{key!r} is not a blockserve option; {advice}")
-    values = _read(given)
-    defaults = {option.name: values.pop(option.name) for option in fields(RequestOptions) if option.name in values}
-    options = ServerOptions(**values, defaults=RequestOptions(**defaults))
-    if values.get("sort") and options.policy != "cycle":
-        raise OptionError("sort", "sort=true has no effect under policy='step'; set policy='cycle' or drop it")
-    return options
-
-
-def check_options(options: RequestOptions, max_model_len: int, logit_shift: int) -> None:
-    """Refuse options that clash with each other or with the model."""
-    length, steps = options.block_length, options.steps
-    if length > max_model_len:
-        raise OptionError(
-            "block_length",
-            f"block_length={length} is above max_model_len ({max_model_len}); lower it or raise --max-model-len",
-        )
-    if steps is not None and steps > length:
-        raise OptionError(
-            "steps", f"steps={steps} is above block_length ({length}); it counts the passes of one block, so lower it"
-        )
-    if options.rule == "quota" and logit_shift and steps == 1 and length > 1:
-        raise OptionError("steps", "steps=1 is below 2, the least for Dream, whose first pass fixes one position")
-    if options.confidence == "entropy" and options.rule != "quota":
-        raise OptionError(
-            "confidence", f"confidence='entropy' is no probability, so it needs rule='quota', not {options.rule!r}"
-        )
-    if options.refresh_interval > 1 and options.cache == "none":
-        raise OptionError(
-            "refresh_interval",
-            f"refresh_interval={options.refresh_interval} reuses KV, which cache='none' forbids; set it to 1",
-        )
+def _refuse_idle(given: dict[str, Any], options: RequestOptions) -> None:
+    """Refuse an option that the others leave with no effect."""
+    for name, value in given.items():
+        if options.continuation and name not in ("continuation", "samples", "guidance"):
+            why = "on the score of a continuation; drop it"
+        elif options.rule not in (rules := RULES_READING.get(name, (options.rule,))):
+            why = f"under rule={options.rule!r}; set rule={rules[0]!r} or drop it"
+        elif name in NEEDS and getattr(options, NEEDS[name]) is None:
+            why = f"without {NEEDS[name]}; set that or drop it"
+        elif options.rule == "dream" and name in ("block_length", *WHOLE_ROW):
+            why = "under rule='dream', which computes the whole answer as one block; drop it"
+        elif options.template and name == "suffix" and value != "full":
+            why = "with a template, which every pass sees whole; drop it"
+        else:
+            continue
+        raise OptionError(name, f"{name}={value!r:.80} has no effect {why}")

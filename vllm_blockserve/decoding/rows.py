@@ -1,15 +1,19 @@
-"""What crosses from the scheduler to the worker and back. Plain data, so that policies need no vLLM."""
+"""What crosses from the scheduler to the worker and back."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+# Drafts are for a device that is nearly idle, so a pass needs no more of them than this.
+MAX_DRAFT_ROWS = 32
+NO_CUTS = range(0)
 
 
 @dataclass(frozen=True, slots=True)
 class Sampling:
-    """How one request draws its tokens. The defaults are greedy."""
+    """How one request draws its tokens. It is sent once. The defaults are greedy."""
 
     temperature: float = 0.0
     seed: int = 0
@@ -19,12 +23,19 @@ class Sampling:
     presence_penalty: float = 0.0
     frequency_penalty: float = 0.0
     repetition_penalty: float = 1.0
+    prompt: Sequence[int] = ()  # only where a penalty counts it
     logit_bias: dict[int, float] = field(default_factory=dict)
     allowed_token_ids: Sequence[int] = ()
     stop_token_ids: Sequence[int] = ()
     stops_banned_before: int = 0  # a position: the prompt's length plus min_tokens
+    never_ids: Sequence[int] = ()  # as if the model had given these no chance
+    last_ids: Sequence[int] = ()  # these may be drawn, but count for nothing in a confidence
+    confidence_filters: tuple[int, float] | None = None  # top_k and top_p, under Dream's rule
+    guidance: float = 0.0
+    constrained: bool = False  # whether its rows bring `allowed`
     num_logprobs: int | None = None
     logprob_token_ids: Sequence[int] = ()
+    adapter: Any = None  # vLLM's LoRARequest
 
     @property
     def penalizes(self) -> bool:
@@ -36,21 +47,42 @@ class Sampling:
 
 
 class Row(NamedTuple):
-    """All that the worker needs to run one request for one pass."""
+    """Tokens to compute, and masks to propose tokens for. Beside its main row, a request may have others in a pass:
 
+    twin:    the row before it without its prompt, whose logits guide that row's.
+    revisit: computes nothing, and asks the row before it about positions that hold a token.
+    draft:   a state that the block may reach next.
+    """
+
+    request_id: str
     query: list[int]  # the tokens to compute
     first: int  # the position of query[0]
     width: int  # how many positions they attend to
-    start: int  # the position of block[0]
-    block: list[int]
-    step: int  # the passes that this block has had
-    places: list[int]  # the indices in `block` that propose a token
+    cuts: range  # positions that no token before them attends to, or past
     pages: list[int]
+    start: int  # the position of block[0]
+    block: list[int]  # the part of the open block whose masks propose
+    shift: int  # how many positions to the left their logits are read from
+    step: int  # how often the rule has been applied to this block
     rule: int
     limit: float  # the rule's threshold, quota for this pass, or factor
     measure: int
-    sampling: Sampling
-    history: tuple[list[int], list[int]] | None  # for penalties: the prompt and the tokens fixed so far
+    history: list[int] | None = None  # for penalties: the tokens fixed so far
+    role: Literal["main", "twin", "revisit", "draft"] = "main"
+    allowed: np.ndarray | None = None  # a bit for each token that the first mask may take
+    targets: list[int] | None = None  # the tokens whose logprobs are wanted, in place of the proposals'
+
+    def places(self, mask_id: int) -> list[int]:
+        """The indices in `block` that propose a token."""
+        return [place for place, token in enumerate(self.block) if token == mask_id]
+
+
+@dataclass(slots=True)
+class Pass:
+    rows: list[Row] = field(default_factory=list)
+    samplings: dict[str, Sampling] = field(default_factory=dict)  # of the requests that the worker has not seen
+    clears: list[int] = field(default_factory=list)  # pages to zero first
+    copies: list[tuple[int, int]] = field(default_factory=list)  # pages to copy first: from, to
 
 
 class Logprobs(NamedTuple):
@@ -61,6 +93,16 @@ class Logprobs(NamedTuple):
     ranks: np.ndarray
 
 
-class PassResult(NamedTuple):
-    blocks: list[list[int]]
-    logprobs: dict[int, Logprobs]  # by the index of the row
+@dataclass(slots=True)
+class PassResult:
+    blocks: list[list[int]]  # each row's, after its rule
+    starts: list[int]  # row r made the proposals starts[r]:starts[r + 1]
+    tokens: np.ndarray  # [proposal]
+    confidences: np.ndarray  # [proposal]
+    logprobs: dict[int, Logprobs] = field(default_factory=dict)  # by the index of the row
+    faults: dict[str, str] = field(default_factory=dict)  # by request: why it cannot go on
+    free_tokens: int = 0  # a pass of up to this many tokens takes this device hardly longer than one of a block
+
+    def proposals(self, index: int) -> tuple[list[int], list[float]]:
+        own = slice(self.starts[index], self.starts[index + 1])
+        return self.tokens[own].tolist(), self.confidences[own].tolist()

@@ -2,18 +2,20 @@
 
 from typing import Any
 
-from vllm.config import CUDAGraphMode
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
 from vllm_blockserve import compat
 from vllm_blockserve.cpu.kv_pool import size_pool
-from vllm_blockserve.decoding.options import check_options, read_server_options
 from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
-from vllm_blockserve.models.family import ATTENTION_BACKENDS, not_supported
+from vllm_blockserve.models.family import ATTENTION_BACKENDS, model_rules, not_supported, server_options
 
 WORKER = "vllm_blockserve.worker.worker.BlockWorker"
+# Past this many tokens a pass takes far longer than its launches.
+LARGEST_GRAPH = 2048
+# Each pair is a step between graph sizes, and the size up to which it holds.
+GRAPH_STEPS = ((8, 32), (32, 512), (64, 1024), (128, 2**31))
 
 
 class Configure(VerifyAndUpdateConfig):
@@ -22,17 +24,17 @@ class Configure(VerifyAndUpdateConfig):
     @staticmethod
     def verify_and_update_config(config: Any) -> None:
         model_config, hf_config = config.model_config, config.model_config.hf_config
-        options = read_server_options(config.additional_config)
-        check_options(options.defaults, model_config.max_model_len, hf_config.logit_shift)
+        defaults = server_options(config).defaults
+        model_rules(config).check(defaults)
         if not (current_platform.is_cpu() or current_platform.is_cuda_alike()):
             raise not_supported(f"the {current_platform.device_name} platform")
 
         config.scheduler_config.scheduler_cls = SCHEDULER
         config.scheduler_config.async_scheduling = False
         config.parallel_config.worker_cls = WORKER
-        config.cache_config.enable_prefix_caching = False
+        compat.fix_kv_pool_size(config.cache_config)
         _settle_attention(config.attention_config)
-        _turn_off_cuda_graphs(config)
+        _settle_graph_sizes(config, defaults.block_length)
         _settle_ray(config.parallel_config)
         if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
             reached = min(hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens)
@@ -48,16 +50,21 @@ def _settle_attention(attention_config: Any) -> None:
             attention_config.backend = AttentionBackendEnum.TRITON_ATTN
     elif attention_config.backend.name not in ATTENTION_BACKENDS:
         raise ValueError(
-            f"--attention-backend {attention_config.backend.name} is not supported for LLaDA and Dream, whose open "
+            f"--attention-backend {attention_config.backend.name} is not supported for diffusion models, whose open "
             f"block is not the end of its row; use one of {', '.join(ATTENTION_BACKENDS)}"
         )
 
 
-def _turn_off_cuda_graphs(config: Any) -> None:
-    mode = config.compilation_config.cudagraph_mode
-    if mode not in (None, CUDAGraphMode.NONE):
-        raise ValueError(f"cudagraph_mode={mode} is not supported for LLaDA and Dream: CUDA graphs stay off")
-    config.compilation_config.cudagraph_mode = CUDAGraphMode.NONE
+def _settle_graph_sizes(config: Any, block_length: int) -> None:
+    """vLLM's own sizes count one token for each request."""
+    compilation, limits = config.compilation_config, config.scheduler_config
+    if compilation.cudagraph_capture_sizes is None and not (
+        config.model_config.enforce_eager or current_platform.is_cpu()
+    ):
+        largest = min(compilation.max_cudagraph_capture_size or LARGEST_GRAPH, limits.max_num_batched_tokens)
+        sizes = {size for step, end in GRAPH_STEPS for size in range(step, min(end, largest) + 1, step)}
+        compilation.cudagraph_capture_sizes = sorted({size for size in sizes if size >= block_length} | {largest})
+        compilation.max_cudagraph_capture_size = largest
 
 
 def _settle_ray(parallel_config: Any) -> None:

@@ -2,14 +2,37 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
-from vllm_blockserve.hooks import metrics
-from vllm_blockserve.hooks.requests import FrontEnd, as_value_error, check_http_fields, refusal
+from vllm.sampling_params import SamplingParams
+
+from vllm_blockserve.hooks import metrics, replies
+from vllm_blockserve.hooks.calls import current_call
+from vllm_blockserve.hooks.errors import as_request_error, refusal
+from vllm_blockserve.hooks.requests import FrontEnd
 from vllm_blockserve.hooks.support import OUT_OF_ORDER
 from vllm_blockserve.hooks.wrapping import wraps
 from vllm_blockserve.models.family import is_ours
+
+
+class Prepared(dict):
+    """A rendered prompt that has been checked, and made into the engine's request."""
+
+    request: Any
+    first_choice: int  # its number among all choices of its call
+
+
+def prepare(engine: Any, prompt: Any, params: Any, request_id: str, settings: dict[str, Any]) -> Any:
+    """vLLM would do this inside a generator, which first runs when a streamed reply has been given its 200."""
+    if isinstance(prompt, Prepared) or not (isinstance(prompt, dict) and "type" in prompt):
+        return prompt
+    process, prepared, call = engine.input_processor.process_inputs, Prepared(prompt), current_call.get()
+    known = {name: settings[name] for name in settings.keys() & inspect.signature(process).parameters.keys()}
+    prepared.first_choice = call.choices if call else 0
+    prepared.request = process(request_id, prompt, params, ("generate",), **known)
+    return prepared
 
 
 def install() -> None:
@@ -21,41 +44,71 @@ def install() -> None:
         stock(processor, *args, **kwargs)
         if is_ours(processor.model_config):
             processor.blockserve = FrontEnd(processor.vllm_config, processor.tokenizer)
-            _hook_entry_points()
-            metrics.install()
+            _install_with_first_engine()
 
     @wraps(InputProcessor, "process_inputs")
     def check_request(
         stock: Callable, processor: Any, request_id: str, prompt: Any, params: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        if not is_ours(processor.model_config):
+        if isinstance(prompt, Prepared):
+            prompt.request.request_id = request_id
+            return prompt.request
+        if not (is_ours(processor.model_config) and isinstance(params, SamplingParams)):  # vLLM refuses pooling.
             return stock(processor, request_id, prompt, params, *args, **kwargs)
-        with as_value_error():
-            processor.blockserve.check(prompt, params)
+        with as_request_error():
+            options = processor.blockserve.check(prompt, params)
+            if options.template or options.continuation:  # End tokens don't end these replies.
+                params = params.clone()
+                params.ignore_eos = True
             request = stock(processor, request_id, prompt, params, *args, **kwargs)
-        processor.blockserve.complete(request)
+            processor.blockserve.complete(request, options)
         return request
 
 
 @functools.cache
-def _hook_entry_points() -> None:
-    """Installed with our first engine, so that other models never import these modules for our sake."""
+def _install_with_first_engine() -> None:
+    """So that other models never import these modules for our sake."""
+    _hook_offline()
+    _hook_online()
+    replies.install()
+    metrics.install()
+
+
+def _hook_offline() -> None:
     from vllm.entrypoints.common.offline import OfflineInferenceMixin
     from vllm.entrypoints.generate.beam_search.offline import BeamSearchOfflineMixin
-    from vllm.entrypoints.openai.chat_completion.serving import OpenAIServingChat
-    from vllm.entrypoints.openai.completion.serving import OpenAIServingCompletion
+
+    @wraps(OfflineInferenceMixin, "_render_and_add_requests")
+    def raise_value_errors(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
+        with as_request_error() if is_ours(llm.model_config) else contextlib.nullcontext():
+            return stock(llm, *args, **kwargs)
+
+    @wraps(BeamSearchOfflineMixin, "beam_search")
+    def refuse_beam_search(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
+        if is_ours(llm.model_config):
+            raise refusal("use_beam_search", OUT_OF_ORDER)
+        return stock(llm, *args, **kwargs)
+
+
+def _hook_online() -> None:
     from vllm.v1.engine.async_llm import AsyncLLM
     from vllm.v1.engine.exceptions import EngineDeadError
 
+    from vllm_blockserve.hooks import routes
+
+    routes.install(prepare)
+
     @wraps(AsyncLLM, "generate")
     def check_before_streaming(
-        stock: Callable, engine: Any, prompt: Any, sampling_params: Any, *args: Any, **kwargs: Any
+        stock: Callable, engine: Any, prompt: Any, sampling_params: Any, request_id: str, **settings: Any
     ) -> Any:
-        # The original is a generator, which first runs when a streamed reply has already been given its 200.
-        if is_ours(engine.model_config):
-            with as_value_error():
-                engine.input_processor.blockserve.check(prompt, sampling_params)
-        return stock(engine, prompt, sampling_params, *args, **kwargs)
+        if not is_ours(engine.model_config):
+            return stock(engine, prompt, sampling_params, request_id, **settings)
+        prompt, call = prepare(engine, prompt, sampling_params, request_id, settings), current_call.get()
+        outputs = stock(engine, prompt, sampling_params, request_id, **settings)
+        if call and isinstance(prompt, Prepared) and replies.asks_for_more(prompt.request):
+            return replies.relayed(outputs, call, prompt.first_choice, engine.input_processor.blockserve.tokenizer)
+        return outputs
 
     @wraps(AsyncLLM, "shutdown")
     def end_open_requests(stock: Callable, engine: Any, *args: Any, **kwargs: Any) -> None:
@@ -64,22 +117,3 @@ def _hook_entry_points() -> None:
         handler = getattr(engine, "output_handler", None)
         if handler and is_ours(engine.model_config) and not (loop := handler.get_loop()).is_closed():
             loop.call_soon_threadsafe(engine.output_processor.propagate_error, EngineDeadError())
-
-    def check_fields(stock: Callable, serving: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(serving.model_config):
-            check_http_fields(request)
-        return stock(serving, request, *args, **kwargs)
-
-    wraps(OpenAIServingChat, "create_chat_completion")(check_fields)
-    wraps(OpenAIServingCompletion, "create_completion")(check_fields)
-
-    @wraps(OfflineInferenceMixin, "_render_and_add_requests")
-    def raise_value_errors(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
-        with as_value_error() if is_ours(llm.model_config) else contextlib.nullcontext():
-            return stock(llm, *args, **kwargs)
-
-    @wraps(BeamSearchOfflineMixin, "beam_search")
-    def refuse_beam_search(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(llm.model_config):
-            raise refusal("use_beam_search", OUT_OF_ORDER)
-        return stock(llm, *args, **kwargs)

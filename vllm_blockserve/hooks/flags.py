@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-from vllm.config import EPLBConfig
+from vllm.config import EPLBConfig, ModelConfig
 from vllm.engine.arg_utils import EngineArgs
+from vllm.logger import init_logger
+from vllm.transformers_utils.config import patch_rope_parameters
+from vllm.transformers_utils.repo_utils import file_or_path_exists
 
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.hooks import support
 from vllm_blockserve.hooks.engine_config import WORKER
 from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
 from vllm_blockserve.hooks.wrapping import wraps
-from vllm_blockserve.models.family import is_ours, not_supported
+from vllm_blockserve.models import special_tokens
+from vllm_blockserve.models.family import Family, is_ours
+
+logger = init_logger("vllm.blockserve")
 
 # vLLM's default budget is smaller on some devices, and would cut LLaDA's context short.
 LEAST_DEFAULT_BUDGET = 4096
@@ -30,7 +36,14 @@ HARMLESS = {
 
 
 def install() -> None:
-    """These two run once the model is known, and while unset flags can still be told from given ones."""
+    @wraps(ModelConfig, "_apply_dict_overrides")
+    def override_as_edits(stock: Callable, model_config: Any, config: Any, overrides: dict[str, Any]) -> None:
+        if not isinstance(config, Family):
+            return stock(model_config, config, overrides)
+        config.update(overrides)
+        patch_rope_parameters(config)
+
+    # These two run once the model is known, and while unset flags can still be told from given ones.
 
     @wraps(EngineArgs, "_set_default_chunked_prefill_and_prefix_caching_args")
     def settle_flags(stock: Callable, args: Any, model_config: Any) -> None:
@@ -58,36 +71,44 @@ def refuse_for_other_model(args: Any, model_config: Any) -> None:
         asked = asked or f"{CONFIG_KEY!r} in --additional-config"
     if asked:
         raise ValueError(
-            f"{asked} is for LLaDA and Dream, and {model_config.model} is a {model_config.architecture}; leave it out"
+            f"{asked} is for LLaDA and Dream and the other diffusion models, and {model_config.model} is a "
+            f"{model_config.architecture}; leave it out"
         )
 
 
 def refuse_flags(args: Any, model_config: Any) -> None:
-    unset = type(args)(model=args.model)
-    for name, reason in support.reasons(support.ENGINE_ARGS).items():
+    unset, family = type(args)(model=args.model), model_config.hf_config
+    for name, reason in support.reasons(support.ENGINE_ARGS, support.traits(family)).items():
         value, default = getattr(args, name, None), getattr(unset, name, None)
-        if name == "structured_outputs_config":  # It also holds the reasoning parser, which works.
-            value, default = (each.structured_outputs_config.backend for each in (args, unset))
         if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
-            raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for LLaDA and Dream: {reason}")
-    if model_config.quantization:
-        raise not_supported(f"a checkpoint with {model_config.quantization} quantization")
-    if not isinstance(getattr(model_config.hf_config, "mask_token_id", None), int):
-        raise ValueError(f"{model_config.model} has no mask_token_id in its config.json; give one in --hf-overrides")
+            raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}")
+    if support.EXPERTS in support.traits(family) and args.data_parallel_size > 1:
+        raise ValueError(f"--data-parallel-size is not supported for {family.title}: {support.LOCKSTEP}")
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:
-    args.enable_chunked_prefill = args.enable_prefix_caching = False
+    family = model_config.hf_config
+    special_tokens.settle_mask(model_config)
+    for name in ("enable_chunked_prefill", "enable_prefix_caching"):
+        setattr(args, name, family.reach.keeps_kv and getattr(args, name) is not False)
+    if family.inherits_sampling_defaults and model_config.generation_config == "auto":
+        model_config.generation_config = "vllm"
     # A checkpoint's sampling defaults were written for its own sampler; a file that the user names is meant for us.
     own_file = model_config.generation_config not in ("auto", "vllm")
     in_file = model_config.try_get_generation_config() if own_file else {}
     defaults = {name: value for name, value in (("temperature", 0.0), ("max_new_tokens", None)) if name not in in_file}
     model_config.override_generation_config = defaults | model_config.override_generation_config
+    if file_or_path_exists(model_config.model, "adapter_config.json", model_config.revision):
+        logger.warning(
+            "%s also holds an adapter, which is not applied. Merge it into the weights, or serve it with "
+            "--enable-lora --lora-modules NAME=FOLDER",
+            model_config.model,
+        )
 
 
 def settle_lengths(args: Any, usage_context: Any, model_config: Any) -> None:
-    """Make the longest row fit the budget, since a refresh can't be split."""
-    length_given = model_config.original_max_model_len not in (None, -1)
+    """Make the longest row fit the budget, unless its prefill can be split."""
+    length_given = model_config.original_max_model_len not in (None, -1) and not args.enable_chunked_prefill
     budget_name = "max_num_scheduled_tokens" if args.max_num_scheduled_tokens else "max_num_batched_tokens"
     budget = getattr(args, budget_name)
     if args.max_num_batched_tokens is None:
@@ -102,4 +123,5 @@ def settle_lengths(args: Any, usage_context: Any, model_config: Any) -> None:
             f"max_model_len ({model_config.max_model_len}) is above {budget_name} ({budget}), and a row is computed "
             f"in one pass; lower --max-model-len or raise {flag(budget_name)}"
         )
-    model_config.max_model_len = min(model_config.max_model_len, budget)
+    if not args.enable_chunked_prefill:
+        model_config.max_model_len = min(model_config.max_model_len, budget)

@@ -14,9 +14,11 @@ COUNTERS = {
     "passes": "Forward passes.",
     "row_passes": "Rows, summed over passes.",
     "computed_tokens": "Tokens that passes computed.",
-    "refresh_tokens": "Tokens computed by the first pass of a block, or with cache=none.",
+    "refresh_tokens": "Tokens computed by passes that begin before the open block: refreshes, prefills and commits.",
     "fixed_tokens": "Positions fixed, including those after a stop.",
     "budget_used": "Share of the token budget used, summed over passes.",
+    "drafts_made": "Guessed states that were computed.",
+    "drafts_taken": "Guessed states that proved true, each of which saved a pass.",
 }
 RATIOS = {
     "tokens_fixed_per_pass": ("fixed_tokens", "row_passes", "Tokens that a pass fixes in one row"),

@@ -25,7 +25,7 @@ def add_scheduler_flag(problem: str | None) -> None:
             type=str.lower,
             choices=["blockserve"],
             default=argparse.SUPPRESS,
-            help="Block-grained batching. LLaDA and Dream always get it; for another model it is an error.",
+            help="Block-grained batching. Diffusion language models always get it; for another model it is an error.",
         )
         return parser
 

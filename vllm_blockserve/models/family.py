@@ -1,24 +1,93 @@
-"""What the rest of the plugin needs to know about a model family."""
+"""What a model family states about itself, and what the rest of the plugin reads from that."""
 
+import copy
+import functools
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
+
+from vllm_blockserve.decoding.model_rules import ModelRules
+from vllm_blockserve.decoding.options import PLAIN, RequestOptions, ServerOptions, read_server_options
+from vllm_blockserve.decoding.reach import Reach, TwoWay
 
 # The others take a query for the end of its row, which an open block is not.
 ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
+# By default, a long prompt takes at most this share of a pass.
+CHUNKS_IN_BUDGET = 4
 
 
 class Family:
-    """Mixed into a family's Hugging Face config."""
+    """Mixed into a family's Hugging Face config, before it."""
 
-    architecture: ClassVar[str]
-    # How many positions to the left a position's logits are read from.
-    logit_shift: ClassVar[int]
+    model_type: ClassVar[str]
+    title: ClassVar[str]
+    architecture_names: ClassVar[tuple[str, ...]]
+    network: ClassVar[str]  # the vLLM model that computes it, as module:class
+    # Module names that are not that model's. A star stands for a layer's number.
+    renames: ClassVar[Mapping[str, str]] = {}
+    # The authors' code builds another network for any other value of these.
+    required: ClassVar[Mapping[str, Any]] = {}
+
+    reach: ClassVar[Reach] = TwoWay()
+    logit_shift: ClassVar[int] = 0
+    strict_threshold: ClassVar[bool] = False
+    edits: ClassVar[bool] = False
+    scores_with_end_of_text: ClassVar[bool] = False
+    inherits_sampling_defaults: ClassVar[bool] = False  # from a model that it was tuned from, so they don't apply
+
+    # Tokens by name. The mask's is used only if the config has no mask_token_id.
+    mask_tokens: ClassVar[tuple[str, ...]] = ()
     end_of_turn: ClassVar[str]
+    plain_prompt_start: ClassVar[str | None] = None  # what the authors put first where there is no chat template
 
-    mask_token_id: int
+    source: dict[str, Any]  # config.json, with the overrides
 
-    def tensor_names(self) -> dict[str, str]:
-        """For each tensor that a checkpoint must hold, its name in vLLM's Llama."""
-        raise NotImplementedError
+    @classmethod
+    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """From config.json's fields to those that the network reads."""
+        return fields
+
+    def default_options(self) -> RequestOptions:
+        return PLAIN
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any], **settings: Any) -> Any:
+        fields, named = fields.get("source", fields), set(fields.get("architectures") or ())
+        kin = (family for family in Family.__subclasses__() if family.model_type == cls.model_type)
+        family: Any = next((family for family in kin if named & set(family.architecture_names)), cls)
+        if named and not named & set(family.architecture_names):
+            raise not_supported(f"the architecture {', '.join(sorted(named))} of model type {cls.model_type!r}")
+        for name, value in family.required.items():
+            if fields.get(name) not in (None, value):
+                raise not_supported(f"{family.title} with {name}={fields[name]!r:.80}")
+        translated = family.translate(copy.deepcopy(fields)) | {"source": fields}
+        return super(Family, family).from_dict(translated, **settings)  # type: ignore[misc]
+
+    def update(self, changes: dict[str, Any]) -> None:
+        """An override acts as the same edit of config.json would, on all that is derived from it too."""
+        before, after = (vars(self.from_dict(source)) for source in (self.source, self.source | changes))
+        vars(self).update({name: value for name, value in after.items() if name not in before or before[name] != value})
+
+    @classmethod
+    def network_name(cls, name: str) -> str:
+        return _rename(name, cls.renames.items())
+
+    @classmethod
+    def checkpoint_name(cls, name: str) -> str:
+        return _rename(name, ((new, old) for old, new in cls.renames.items()))
+
+
+@functools.cache
+def rename_pattern(old: str, new: str) -> tuple[re.Pattern, str]:
+    return re.compile("^" + re.escape(old).replace(r"\*", r"(\d+)") + r"(?=\.|$)"), new.replace("*", r"\1")
+
+
+def _rename(name: str, pairs: Iterable[tuple[str, str]]) -> str:
+    for pair in pairs:
+        pattern, replacement = rename_pattern(*pair)
+        if pattern.match(name):
+            return pattern.sub(replacement, name)
+    return name
 
 
 def is_ours(model_config: Any) -> bool:
@@ -26,6 +95,20 @@ def is_ours(model_config: Any) -> bool:
 
 
 def not_supported(what: str) -> ValueError:
-    return ValueError(
-        f"{what} is not supported by vllm-blockserve, which serves LLaDA-8B, LLaDA-1.5, Dream-v0 and their fine-tunes"
-    )
+    titles = ", ".join(family.title for family in Family.__subclasses__())
+    return ValueError(f"{what} is not supported by vllm-blockserve, which serves {titles} and their fine-tunes")
+
+
+def server_options(vllm_config: Any) -> ServerOptions:
+    return read_server_options(vllm_config.additional_config, vllm_config.model_config.hf_config.default_options())
+
+
+def model_rules(vllm_config: Any) -> ModelRules:
+    family, limits = vllm_config.model_config.hf_config, vllm_config.scheduler_config
+    budget = limits.max_num_scheduled_tokens or limits.max_num_batched_tokens
+    chunk = min(limits.long_prefill_token_threshold or budget // CHUNKS_IN_BUDGET, budget)
+    return ModelRules(
+        family.mask_token_id, vllm_config.model_config.max_model_len, family.logit_shift, family.reach,
+        family.strict_threshold, family.edits, family.scores_with_end_of_text, family.title,
+        budget, chunk if limits.enable_chunked_prefill else budget,
+    )  # fmt: skip

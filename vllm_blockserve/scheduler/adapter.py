@@ -2,78 +2,47 @@
 
 import random
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 from vllm.logger import init_logger
-from vllm.sampling_params import SamplingParams, SamplingType
 from vllm.v1.core.sched.interface import PauseState
-from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.core.sched.scheduler import Scheduler
-from vllm.v1.engine import EngineCoreEventType, EngineCoreOutput, EngineCoreOutputs
-from vllm.v1.outputs import LogprobsLists, ModelRunnerOutput
+from vllm.v1.engine import EngineCoreEventType, EngineCoreOutputs
+from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.request import Request, RequestStatus
 
-from blockserve_kernels import codes
 from vllm_blockserve import compat
-from vllm_blockserve.decoding.canvas import Canvas, ModelRules
-from vllm_blockserve.decoding.options import ServerOptions, read_request_options, read_server_options
-from vllm_blockserve.decoding.rows import Logprobs, Row, Sampling
-from vllm_blockserve.scheduler.policies import POLICIES
+from vllm_blockserve.decoding.canvas import Canvas
+from vllm_blockserve.decoding.options import MAX_DRAFTS, ServerOptions
+from vllm_blockserve.decoding.rows import PassResult, Row
+from vllm_blockserve.models.family import model_rules, server_options
+from vllm_blockserve.scheduler.drafting import Drafter
+from vllm_blockserve.scheduler.intake import Intake
+from vllm_blockserve.scheduler.news import News
+from vllm_blockserve.scheduler.pages import Pages
+from vllm_blockserve.scheduler.policies import POLICIES, Plan
+from vllm_blockserve.scheduler.stand_ins import BlockBatch, WaitingSet
 from vllm_blockserve.scheduler.work import Work
 
 logger = init_logger("vllm.blockserve")
-
-
-@dataclass
-class BlockBatch(SchedulerOutput):
-    rows: list[Row] = field(default_factory=list)  # in the order of num_scheduled_tokens
-
-
-class WaitingSet:
-    """Stands in for vLLM's queue, which takes linear time to remove from. The policy keeps the order."""
-
-    def __init__(self) -> None:
-        self._requests: dict[Request, None] = {}
-
-    def __len__(self) -> int:
-        return len(self._requests)
-
-    def __iter__(self) -> Iterator[Request]:
-        return iter(self._requests)
-
-    def add_request(self, request: Request) -> None:
-        self._requests[request] = None
-
-    prepend_request = add_request
-
-    def remove_requests(self, requests: Iterable[Request]) -> None:
-        for request in requests:
-            self._requests.pop(request, None)
-
-
-class SettledLogprobs(dict[int, list[tuple]]):
-    """Stands in for vLLM's table, whose lines all have one length: here each request has its own."""
-
-    def slice_request(self, index: int, count: int) -> LogprobsLists | None:
-        return LogprobsLists(*map(np.array, zip(*self[index][:count]))) if count else None
 
 
 class BlockScheduler(Scheduler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         model_config = self.vllm_config.model_config
-        self.rules = ModelRules(
-            model_config.hf_config.mask_token_id, self.max_model_len, model_config.hf_config.logit_shift
-        )
+        self.rules = model_rules(self.vllm_config)
         self.waiting = WaitingSet()
         self.canvases: dict[str, Canvas] = {}
+        self.pages = Pages(self.kv_cache_manager, self.block_size, self.requests, self._preempt)
         self.work = Work()
-        # For each request, by position: the logprobs of tokens that are fixed but not yet settled.
-        self._logprobs: dict[str, dict[int, tuple]] = {}
-        self._seeds = random.Random(f"{model_config.seed} {self.parallel_config.data_parallel_index}")
+        seeds = random.Random(f"{model_config.seed} {self.parallel_config.data_parallel_index}")
+        self._intake = Intake(self.rules, model_config.get_vocab_size(), self.structured_output_manager, seeds)
+        self._drafter = Drafter(self.pages)
+        self._compiling: dict[str, Request] = {}  # These wait for their grammars, outside the policy.
+        self._in_flight: list[tuple[Canvas, list[Row]]] = []
+        self._drafting, self._free_tokens = False, 0
 
         capacity = (self.kv_cache_config.num_blocks - 1) * self.block_size  # vLLM keeps one page back.
         if capacity < self.max_model_len:
@@ -81,7 +50,7 @@ class BlockScheduler(Scheduler):
                 f"the KV pool holds {capacity} tokens, fewer than max_model_len ({self.max_model_len}); "
                 "lower --max-model-len, or raise --kv-cache-memory-bytes or --num-gpu-blocks-override"
             )
-        options = read_server_options(self.vllm_config.additional_config)
+        options = server_options(self.vllm_config)
         self.use_policy(options, self.max_num_scheduled_tokens, self.max_num_active_reqs)
         logger.info(
             "BlockServe: policy %s, budget %d tokens, capacity %d requests and %d tokens of KV (pages of %d), "
@@ -93,22 +62,19 @@ class BlockScheduler(Scheduler):
     def use_policy(self, options: ServerOptions, budget: int, max_rows: int) -> None:
         """Set the policy of an idle engine. Benchmarks compare policies this way, on one loaded model."""
         assert not self.canvases
-        self.options = options
-        self.block_policy = POLICIES[options.policy](self, budget, max_rows, options.max_wait, options.sort)
+        self.options, adapters = options, self.lora_config.max_loras if self.lora_config else 0
+        self.block_policy = POLICIES[options.policy](
+            self.pages, budget, max_rows, options.max_wait, options.sort, adapters
+        )
 
     def add_request(self, request: Request) -> None:
         super().add_request(request)
-        params = request.sampling_params
-        canvas = self.canvases[request.request_id] = Canvas(
-            request.request_id,
-            list(request.prompt_token_ids),
-            request.max_tokens,
-            self.rules,
-            read_request_options(params.extra_args, self.options.defaults),
-            self._sampling(params, request.num_prompt_tokens),
-            request.priority,
-        )
-        self.block_policy.add(canvas, time.monotonic())
+        canvas = self.canvases[request.request_id] = self._intake.canvas(request, self.options.defaults)
+        self.pages.hash_by_blocks(request, canvas)
+        if request.use_structured_output:
+            self._compiling[request.request_id] = request
+        else:
+            self.block_policy.add(canvas, time.monotonic())
 
     def schedule(self, *args: Any, **kwargs: Any) -> BlockBatch:
         self.current_step += 1
@@ -117,59 +83,33 @@ class BlockScheduler(Scheduler):
         self.finished_req_ids: set[str] = set()
         if self.pause_state != PauseState.PAUSED_ALL:
             self.kv_cache_manager.new_step_starts()
-            policy, now = self.block_policy, time.monotonic()
-            plan = policy.plan(now, admit=self.pause_state == PauseState.UNPAUSED)
-            for canvas in plan.rows:
-                request, row = self.requests[canvas.request_id], canvas.next_row()
-                if request.status != RequestStatus.RUNNING:
-                    self._start(request, now)
-                request.num_in_flight_tokens += len(row.query)
-                batch.num_scheduled_tokens[canvas.request_id] = len(row.query)
-                batch.rows.append(row)
-            batch.total_num_scheduled_tokens = plan.tokens
-            self.work.count_pass(batch.rows, policy.spent(len(plan.rows), plan.tokens, plan.widest) / policy.budget)
+            now = time.monotonic()
+            self._queue_compiled(now)
+            if (plan := self.block_policy.plan(now, admit=self.pause_state == PauseState.UNPAUSED)).rows:
+                self._fill(batch, plan, now)
         self.reset_preempted_req_ids.clear()
         return batch
 
     def update_from_output(self, batch: BlockBatch, output: ModelRunnerOutput) -> dict[int, EngineCoreOutputs]:
         """Turn the worker's blocks into newly settled tokens, which is what vLLM expects from a pass."""
-        blocks, proposed_logprobs = output.sampled_token_ids, output.logprobs or {}
-        settled_tokens, settled_logprobs, failed = [], SettledLogprobs(), []
-        now, mask_id = time.monotonic(), self.rules.mask_id
-        for index, (request_id, row, block) in enumerate(zip(batch.num_scheduled_tokens, batch.rows, blocks)):
-            settled: list[int] = []
-            if (canvas := self.canvases.get(request_id)) is None:
-                pass  # Aborted during the pass.
-            elif codes.FAILED in block:
-                failed.append(request_id)
-            else:
-                self.work.fixed_tokens += row.block.count(mask_id) - block.count(mask_id)
-                settled = self.block_policy.advance(canvas, block, now)
-                if index in proposed_logprobs:
-                    settled_logprobs[index] = self._settle_logprobs(canvas, row, proposed_logprobs[index], settled)
-            settled_tokens.append(settled)
-
-        errors = self.finish_requests(failed, RequestStatus.FINISHED_ERROR) if failed else []
-        settled_output = compat.runner_output(list(batch.num_scheduled_tokens), settled_tokens, settled_logprobs)
-        outputs = super().update_from_output(batch, settled_output)
-        for request in errors:
-            logger.error("Request %s failed: the model's logits for it were not numbers", request.request_id)
-            outputs.setdefault(request.client_index, EngineCoreOutputs()).outputs.append(
-                EngineCoreOutput(
-                    request.request_id,
-                    [],
-                    finish_reason=request.get_finished_reason(),
-                    stop_reason="NaN logits",
-                    events=request.take_events(),
-                )
-            )
+        news, flown, self._in_flight = News(self.requests), self._in_flight, []
+        if flown:
+            self._advance(flown, output.pooler_output, news)
+        self.pages.give_back()
+        for request_id, request in self._compiling.items():
+            if isinstance(error := request.structured_output_request.grammar, Exception):
+                news.fail(request_id, f"the grammar did not compile: {error}")
+        if news.failures:
+            self.finish_requests(list(news.failures), RequestStatus.FINISHED_ERROR)
+        batch.num_scheduled_tokens = dict.fromkeys(news.tokens, 1)  # So vLLM skips the rows that settled nothing.
+        outputs = super().update_from_output(batch, news.as_runner_output())
+        news.add_to(outputs)
         return outputs
 
     def make_stats(self, *args: Any, **kwargs: Any) -> Any:
         if stats := super().make_stats(*args, **kwargs):
             # vLLM's stats have no field for plugins. This one is free, as KV connectors are refused.
-            stats.kv_connector_stats = asdict(self.work)
-            self.work = Work()
+            stats.kv_connector_stats, self.work = asdict(self.work), Work()
         return stats
 
     def reset_prefix_cache(self, reset_running_requests: bool = False, *args: Any, **kwargs: Any) -> bool:
@@ -178,55 +118,82 @@ class BlockScheduler(Scheduler):
                 self.block_policy.preempt(canvas)
         return super().reset_prefix_cache(reset_running_requests, *args, **kwargs)
 
-    def reserve(self, canvas: Canvas) -> bool:
-        if len(canvas.pages) * self.block_size < canvas.width:
-            # With num_computed_tokens left at 0, this grows the row's pages to the given width.
-            if self.kv_cache_manager.allocate_slots(self.requests[canvas.request_id], canvas.width) is None:
-                return False
-            (canvas.pages,) = self.kv_cache_manager.get_block_ids(canvas.request_id)
-        return True
+    def _queue_compiled(self, now: float) -> None:
+        for request_id, request in list(self._compiling.items()):
+            grammar = request.structured_output_request.grammar
+            if grammar is not None and not isinstance(grammar, Exception):
+                del self._compiling[request_id]
+                self.deferred_waiting.discard(request)
+                request.status = RequestStatus.WAITING
+                self.block_policy.add(self.canvases[request_id], now)
 
-    def release(self, canvas: Canvas) -> None:
-        request = self.requests[canvas.request_id]
+    def _fill(self, batch: BlockBatch, plan: Plan, now: float) -> None:
+        work, pages, policy, counts = batch.work, self.pages, self.block_policy, self.work
+        for canvas in plan.rows:
+            if not canvas.opened and (request := self.requests[canvas.request_id]).status != RequestStatus.RUNNING:
+                self._start(request, canvas, now)
+                work.samplings[canvas.request_id] = canvas.sampling
+            rows, (first, end) = canvas.next_rows(), canvas.span[:2]
+            work.rows += rows
+            self._in_flight.append((canvas, rows))
+            tokens = batch.num_scheduled_tokens[canvas.request_id] = canvas.lanes * (end - first)
+            if first < canvas.start:
+                counts.refresh_tokens += tokens
+        tokens, own_rows = sum(batch.num_scheduled_tokens.values()), len(work.rows)
+
+        automatic = self.options.drafts == "auto"
+        room = min(policy.budget, self._free_tokens) if automatic else policy.budget
+        most = MAX_DRAFTS if automatic else int(self.options.drafts)
+        self._drafting = most > 0 and room > len(plan.rows) * min([len(canvas.block) for canvas in plan.rows])
+        tokens += self._drafter.add_drafts(plan.rows if self._drafting else [], work.rows, most, room - tokens)
+
+        work.clears, work.copies, pages.clears, pages.copies = pages.clears, pages.copies, [], []
+        batch.total_num_scheduled_tokens = tokens
+        counts.passes += 1
+        counts.row_passes += len(plan.rows)
+        counts.computed_tokens += tokens
+        counts.drafts_made += len(work.rows) - own_rows
+        counts.budget_used += policy.spent(len(plan.rows), plan.tokens, plan.widest) / policy.budget
+
+    def _advance(self, flown: list[tuple[Canvas, list[Row]]], result: PassResult, news: News) -> None:
+        self._free_tokens, now, counts, after = result.free_tokens, time.monotonic(), self.work, 0
+        for canvas, rows in flown:
+            index, after = after, after + len(rows)
+            if canvas.request_id not in self.canvases:  # Aborted during the pass.
+                continue
+            if canvas.request_id in result.faults:
+                self.pages.withdraw(canvas)
+                news.fail(canvas.request_id, result.faults[canvas.request_id])
+                continue
+            canvas.waiting_since, masks, kept = now, canvas.masks, canvas.kept
+            settled = canvas.advance(rows, result, index)
+            counts.fixed_tokens += masks - canvas.masks if canvas.opened else masks
+            if canvas.kept > kept:
+                self.pages.publish(canvas, canvas.kept)
+            if self._drafting:
+                more, taken, fixed = self._drafter.follow(canvas, rows[0], result, index)
+                settled = settled + more
+                counts.drafts_taken += taken
+                counts.fixed_tokens += fixed
+            if settled or canvas.options.watch:
+                news.add(canvas, settled)
+
+    def _start(self, request: Request, canvas: Canvas, now: float) -> None:
+        self.waiting.remove_requests([request])
+        self.running.append(request)
+        request.status = RequestStatus.RUNNING
+        if request.prefill_stats is not None and not canvas.started:
+            request.prefill_stats.set(request.num_prompt_tokens, canvas.kept, 0)
+        if compat.collects_stats(self):
+            request.record_event(EngineCoreEventType.SCHEDULED, now)
+
+    def _preempt(self, request: Request) -> None:
         self.running.remove(request)
         self._preempt_request(request, time.monotonic())
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
-        self.block_policy.remove(self.canvases.pop(request.request_id))
-        self._logprobs.pop(request.request_id, None)
+        canvas = self.canvases.pop(request.request_id)
+        if self._compiling.pop(request.request_id, None) is None:
+            self.block_policy.remove(canvas)
+        self.pages.free_twin(canvas)
         return super()._free_request(request, *args, **kwargs)
-
-    def _start(self, request: Request, now: float) -> None:
-        self.waiting.remove_requests([request])
-        self.running.append(request)
-        request.status = RequestStatus.RUNNING
-        if request.prefill_stats is not None:
-            request.prefill_stats.set(request.num_prompt_tokens, 0, 0)
-        if compat.collects_stats(self):
-            request.record_event(EngineCoreEventType.SCHEDULED, now)
-
-    def _settle_logprobs(self, canvas: Canvas, row: Row, proposed: Logprobs, settled: list[int]) -> list[tuple]:
-        # A position proposes until it is fixed, so its last line is from the pass that fixed it.
-        lines = self._logprobs.setdefault(canvas.request_id, {})
-        lines.update(zip((row.start + place for place in row.places), zip(*proposed)))
-        return [lines.pop(position) for position in range(len(canvas.tokens) - len(settled), len(canvas.tokens))]
-
-    def _sampling(self, params: SamplingParams, prompt_len: int) -> Sampling:
-        num_words = self.vllm_config.model_config.get_vocab_size()
-        num_logprobs = num_words if params.num_logprobs == -1 else params.num_logprobs
-        return Sampling(
-            temperature=0.0 if params.sampling_type == SamplingType.GREEDY else params.temperature,
-            seed=self._seeds.getrandbits(64) if params.seed is None else int(params.seed) % 2**64,
-            top_k=params.top_k if 0 < params.top_k < num_words else 0,
-            top_p=params.top_p,
-            min_p=params.min_p,
-            presence_penalty=params.presence_penalty,
-            frequency_penalty=params.frequency_penalty,
-            repetition_penalty=params.repetition_penalty,
-            logit_bias=params.logit_bias or {},
-            allowed_token_ids=params.allowed_token_ids or (),
-            stop_token_ids=sorted(params.all_stop_token_ids) if params.min_tokens else (),
-            stops_banned_before=prompt_len + params.min_tokens,
-            num_logprobs=None if num_logprobs is None else min(num_logprobs, num_words),
-            logprob_token_ids=params.logprob_token_ids or (),
-        )

@@ -12,6 +12,10 @@ from vllm_blockserve.scheduler.queue import Queue, size_class
 
 # Sand filling looks this far down the queue, so that a pass costs the same however long the queue is.
 SAND_LOOKAHEAD = 64
+# A block that has computed this many tokens since it opened takes turns with the others. A usual one needs a quarter.
+TURN_TOKENS = 4096
+# An overdue request goes before an older row that costs this many times more, and one such part of the budget.
+LIGHTER = 4
 
 
 class PagePool(Protocol):
@@ -29,21 +33,25 @@ class Plan:
     rows: list[Canvas] = field(default_factory=list)
     tokens: int = 0
     widest: int = 0
+    adapter_ids: set[int] = field(default_factory=set)
 
     def add(self, canvas: Canvas) -> None:
         self.rows.append(canvas)
         self.tokens += canvas.cost
-        self.widest = max(self.widest, canvas.width)
+        self.widest = max(self.widest, canvas.breadth)
+        self.adapter_ids.add(canvas.adapter_id)
 
 
 class Policy(ABC):
-    """What both policies share: a block under way always runs, and a new one opens if it fits."""
+    """What both policies share: a block under way runs unless it is a very long one, and a new one opens if it fits."""
 
-    def __init__(self, pool: PagePool, budget: int, max_rows: int, max_wait: float, sort: bool = True) -> None:
+    def __init__(
+        self, pool: PagePool, budget: int, max_rows: int, max_wait: float, sort: bool = True, max_adapters: int = 0
+    ) -> None:
         self.pool, self.budget, self.max_rows, self.max_wait, self.sort = pool, budget, max_rows, max_wait, sort
+        self.max_adapters = max_adapters
         self.running: dict[Canvas, None] = {}
         self.queue = Queue(self.queue_order)
-        self._arrivals = itertools.count()
         self._last_jump: dict[int, float] = defaultdict(lambda: -math.inf)  # by size class
 
     @abstractmethod
@@ -60,19 +68,13 @@ class Policy(ABC):
         return next(iter(self.queue), None)
 
     def add(self, canvas: Canvas, now: float) -> None:
-        canvas.arrival, canvas.waiting_since = next(self._arrivals), now
-        self.queue.add(canvas)
+        self.queue.arrive(canvas, now)
 
     def remove(self, canvas: Canvas) -> None:
         if canvas in self.running:
             del self.running[canvas]
         else:
-            self.queue.remove(canvas)
-
-    def advance(self, canvas: Canvas, block: list[int], now: float) -> list[int]:
-        """Record a pass of this row, and give the tokens that it settled."""
-        canvas.waiting_since = now
-        return canvas.advance(block)
+            self.queue.remove(canvas, canvas.waiting_since)
 
     def preempt(self, canvas: Canvas) -> None:
         del self.running[canvas]
@@ -81,29 +83,34 @@ class Policy(ABC):
         self.queue.add(canvas)
 
     def blocks_under_way(self) -> Plan:
-        plan = Plan()
-        for canvas in self.running:
-            if canvas.step:
-                plan.add(canvas)
-        return plan
+        rows = [canvas for canvas in self.running if canvas.opened and canvas.spent < TURN_TOKENS]
+        widest = max([canvas.breadth for canvas in rows], default=0)
+        return Plan(rows, sum([canvas.cost for canvas in rows]), widest, {canvas.adapter_id for canvas in rows})
 
     def open_blocks(self, plan: Plan, now: float, admit: bool) -> deque[Canvas]:
         """Add rows to the plan until one doesn't fit, and return the running rows that were left out.
 
         Nothing is taken from behind a row that doesn't fit: that is how the budget is held for it.
         """
-        ready = deque(sorted((c for c in self.running if not c.step), key=lambda c: self._turn(c, now)))
+        ready = deque(
+            sorted(
+                (c for c in self.running if not c.opened or c.spent >= TURN_TOKENS), key=lambda c: self._turn(c, now)
+            )
+        )
         while True:
             admitting = admit and bool(self.queue)
             jumper = self._jumper(ready, now) if admitting else None
             urgent = jumper or (self._overdue(ready, now) if admitting else None)
             canvas = urgent or (ready[0] if ready else self.next_in_queue(plan) if admitting else None)
-            if canvas is None or not self._fits(plan, canvas) or not self._make_room(canvas, ready):
+            if canvas is None or not self._fits(plan, canvas):
+                return ready
+            if not self._make_room(canvas, ready):
+                self._go_on_with_pinned(plan, ready)
                 return ready
             if canvas in self.running:
                 ready.popleft()
             else:
-                self.queue.remove(canvas)
+                self.queue.remove(canvas, now)
                 self.running[canvas] = None
             if jumper:
                 self._last_jump[size_class(canvas)] = now
@@ -112,13 +119,17 @@ class Policy(ABC):
     def _turn(self, canvas: Canvas, now: float) -> tuple[float, ...]:
         if now - canvas.waiting_since >= self.max_wait:
             return 0, canvas.waiting_since, canvas.arrival
-        return 1, canvas.priority, canvas.arrival
+        return 1, canvas.priority, canvas.waiting_since, canvas.arrival
 
     def _overdue(self, ready: deque[Canvas], now: float) -> Canvas | None:
         """Once a request has waited too long, requests go by arrival, and before running rows that arrived later."""
         heads = self.queue.longest_waiting_to_resume() + self.queue.longest_waiting_to_start()
-        if all(now - canvas.waiting_since < self.max_wait for canvas in heads):
+        if not (overdue := [canvas for canvas in heads if now - canvas.waiting_since >= self.max_wait]):
             return None
+        if ready and now - ready[0].waiting_since < self.max_wait:
+            lightest = min(overdue, key=lambda canvas: canvas.cost)
+            if max(LIGHTER * lightest.cost, self.budget / LIGHTER) <= ready[0].cost:
+                return lightest
         canvas = min(heads, key=lambda canvas: canvas.arrival)
         if ready and (ready[0].arrival < canvas.arrival or ready[0].waiting_since <= canvas.waiting_since):
             return None
@@ -140,18 +151,28 @@ class Policy(ABC):
         return min(entitled, key=lambda c: (self._last_jump[size_class(c)], -c.prompt_len), default=None)
 
     def _fits(self, plan: Plan, canvas: Canvas) -> bool:
-        return self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.width)) <= self.budget
+        if canvas.adapter_id and len((plan.adapter_ids | {canvas.adapter_id}) - {0}) > self.max_adapters:
+            return False
+        spent = self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.breadth))
+        return spent <= self.budget
 
     def _make_room(self, canvas: Canvas, ready: deque[Canvas]) -> bool:
-        """Get a seat and pages, preempting from the back of `ready`: those rows are between blocks."""
+        """Get a seat and pages, preempting from the back of `ready`: those rows are between blocks or turns."""
         while (canvas not in self.running and len(self.running) >= self.max_rows) or not self.pool.reserve(canvas):
-            if not ready:
+            if (victim := next((row for row in reversed(ready) if not row.pinned), None)) is None:
                 return False
-            victim = ready.pop()
+            ready.remove(victim)
             self.preempt(victim)
             if victim is canvas:
                 return False
         return True
+
+    def _go_on_with_pinned(self, plan: Plan, ready: deque[Canvas]) -> None:
+        """They hold what another row lacks, and give it up only by finishing their blocks."""
+        for canvas in [row for row in ready if row.pinned]:
+            if self._fits(plan, canvas):
+                ready.remove(canvas)
+                plan.add(canvas)
 
 
 class StepPolicy(Policy):
@@ -176,7 +197,8 @@ class CyclePolicy(Policy):
         plan = self.blocks_under_way()
         if not plan.rows:  # The cycle is over, and finished requests have been evicted.
             for outside_the_box in self.open_blocks(plan, now, admit):
-                self.preempt(outside_the_box)
+                if not outside_the_box.pinned:
+                    self.preempt(outside_the_box)
         return plan
 
     def queue_order(self, canvas: Canvas) -> tuple[int, ...]:
@@ -188,7 +210,7 @@ class CyclePolicy(Policy):
         if head is None:
             return None
         nearby = itertools.islice(self.queue, SAND_LOOKAHEAD)
-        return next((c for c in nearby if c.width <= plan.widest and c.priority == head.priority), head)
+        return next((c for c in nearby if c.breadth <= plan.widest and c.priority == head.priority), head)
 
 
 POLICIES: dict[str, type[Policy]] = {"step": StepPolicy, "cycle": CyclePolicy}

@@ -19,14 +19,14 @@ def worker_of(llm: Any) -> Any:
 
 @contextmanager
 def watching_passes(llm: Any, watch: Callable[[dict[str, Row]], None]) -> Iterator[None]:
-    """Call `watch` just before each pass, with its rows by the ids that their requests were added under."""
+    """Call `watch` just before each pass, with its main rows by the ids that their requests were added under."""
     scheduler = scheduler_of(llm)
     schedule = scheduler.schedule
 
     def watched(*args: Any) -> Any:
         batch = schedule(*args)
-        if batch.rows:  # vLLM has appended a dash and random digits to each id.
-            watch({name.rsplit("-", 1)[0]: row for name, row in zip(batch.num_scheduled_tokens, batch.rows)})
+        if batch.work.rows:  # vLLM has appended a dash and random digits to each id.
+            watch({row.request_id.rsplit("-", 1)[0]: row for row in batch.work.rows if row.role == "main"})
         return batch
 
     with mock.patch.object(scheduler, "schedule", watched):

@@ -1,47 +1,128 @@
 """One forward pass over rows in any mix of states."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 
-from vllm_blockserve.decoding.rows import PassResult, Row
-from vllm_blockserve.worker import device_io, packing
+from blockserve_kernels import codes
+from vllm_blockserve.decoding.rows import Logprobs, Pass, PassResult, Row, Sampling
+from vllm_blockserve.worker import device_io
+from vllm_blockserve.worker.adapters import Adapters
+from vllm_blockserve.worker.buffers import Counts, PassBuffers
+from vllm_blockserve.worker.graphs import WholeGraphs
+from vllm_blockserve.worker.packing import Packer
 from vllm_blockserve.worker.paged_kv import PagedKV
-from vllm_blockserve.worker.sampler import Sampler, row_arrays
+from vllm_blockserve.worker.sampler import Sampler, Special
+from vllm_blockserve.worker.scores import Scorer
+from vllm_blockserve.worker.trunks import EagerTrunk
 
 
 @dataclass
 class BlockPass:
     model: Any
     kv: PagedKV
+    buffers: PassBuffers
+    packer: Packer
+    trunk: EagerTrunk
     sampler: Sampler
-    device: torch.device
-    page_size: int
+    num_words: int
+    adapters: Adapters | None = None
+    graphs: WholeGraphs | None = None
+    free_tokens: int = 0
 
-    def __call__(self, rows: Sequence[Row]) -> PassResult:
-        arrays = packing.pack(rows, self.page_size, self.kv.kernel_page_size, self.model.config.logit_shift)
-        tensors, row_tensors = self._upload(arrays, row_arrays(rows))
-        self.kv.clear(tensors["ragged_pages"])
-        with self.kv.for_all_tokens(arrays, tensors):
-            picked = self.run_trunk(tensors)
-        # Two-way attention doesn't ask where a query stands, so the masked positions can go on alone.
-        with self.kv.for_proposals(arrays, tensors):
-            hidden = self.model.finish(*picked)
-        return self.sampler(hidden, rows, tensors, row_tensors)
+    # By request, and only for those that have any.
+    _draws: dict[str, tuple[float, int]] = field(default_factory=dict)
+    _scorers: dict[str, Scorer] = field(default_factory=dict)
 
-    def run_trunk(self, tensors: dict[str, torch.Tensor]) -> list[torch.Tensor]:
-        """Write every layer's KV, and give what the last layer needs of the proposing positions."""
-        query, key, value, residual = self.model.model(tensors["input_ids"], tensors["positions"])
-        self.kv.write_last_layer(key, value, tensors["slots"])
-        return [part.index_select(0, tensors["picks"]) for part in (query, key, value, residual)]
+    def __call__(self, work: Pass) -> PassResult:
+        self._remember(work.samplings)
+        rows, adapters = work.rows, self.adapters
+        counts, block_starts = self.packer.pack(rows, self._draws)
+        starts = self.buffers.host.proposal_starts[: counts.rows + 1].tolist()
+        faults = adapters.activate(rows, starts) if adapters else {}
+        specials, num_adapters = self._specials(rows, starts), len(adapters.active) if adapters else 0
+        padded = self.graphs.fit(counts) if self.graphs and not num_adapters else None
+        self._send(work, counts, padded, specials)
 
-    def _upload(
-        self, arrays: dict[str, np.ndarray], by_row: dict[int, dict[str, np.ndarray]]
-    ) -> tuple[dict[str, torch.Tensor], dict[int, dict[str, torch.Tensor]]]:
-        everything: dict[Any, np.ndarray] = dict(arrays)
-        everything |= {(index, name): array for index, own in by_row.items() for name, array in own.items()}
-        sent = device_io.upload(everything, self.device)
-        return sent, {index: {name: sent[index, name] for name in own} for index, own in by_row.items()}
+        sizes = counts
+        if self.graphs and padded and not specials and counts.proposals and self.graphs.heads:
+            joined, sizes = self.graphs.replay_with_head(padded), padded
+        else:
+            inputs = self.buffers.view(counts)
+            if self.graphs and padded:
+                hidden = self.graphs.replay(padded).index_select(0, inputs.picks)
+            else:
+                hidden = self.trunk(inputs, counts, num_adapters)
+            joined = inputs.input_ids  # With no proposals, any tensor does to wait for the device.
+            if counts.proposals:
+                joined = self.sampler(hidden, inputs, specials, adapters.for_logits if adapters else None)
+        result = self._read(device_io.download(joined), rows, counts, sizes, block_starts, starts, specials)
+        result.faults |= faults
+        return result
+
+    def forget(self, request_ids: Iterable[str]) -> None:
+        for name in request_ids:
+            for kept in (self._draws, self._scorers, self.adapters.by_request if self.adapters else {}):
+                kept.pop(name, None)
+
+    def _remember(self, samplings: dict[str, Sampling]) -> None:
+        for name, sampling in samplings.items():
+            scorer = Scorer(sampling, self.sampler.mask_id, self.num_words)
+            if scorer.may_apply or sampling.constrained or sampling.guidance or sampling.num_logprobs is not None:
+                self._scorers[name] = scorer
+            if sampling.temperature:
+                self._draws[name] = sampling.temperature, sampling.seed
+            if self.adapters and sampling.adapter:
+                self.adapters.by_request[name] = sampling.adapter
+
+    def _specials(self, rows: list[Row], starts: list[int]) -> list[Special]:
+        specials = (
+            Special(index, row, self._scorers[row.request_id], starts[index], starts[index + 1])
+            for index, row in enumerate(rows if self._scorers else ())
+            if row.request_id in self._scorers and row.role != "twin" and starts[index] < starts[index + 1]
+        )
+        return [each for each in specials if each.scored or each.reports or each.scorer.sampling.guidance]
+
+    def _send(self, work: Pass, counts: Counts, padded: Counts | None, specials: list[Special]) -> None:
+        if padded:
+            self.buffers.pad(counts, padded)
+        page_lists = zip(("clears", "sources", "targets"), (work.clears, *zip(*work.copies)))
+        arrays: dict[Any, np.ndarray] = {
+            name: self.packer.kernel_pages(np.array(pages, np.int64)) for name, pages in page_lists if pages
+        }
+        own_arrays = [special.arrays() for special in specials]
+        arrays |= {(nth, name): array for nth, own in enumerate(own_arrays) for name, array in own.items()}
+        sent = self.buffers.send(counts, arrays)
+        for nth, (special, own) in enumerate(zip(specials, own_arrays)):
+            special.tensors = {name: sent[nth, name] for name in own}
+        if work.clears or work.copies:
+            self.kv.prepare(sent.get("clears"), sent.get("sources"), sent.get("targets"))
+
+    def _read(
+        self, numbers: np.ndarray, rows: list[Row], counts: Counts, sizes: Counts,
+        block_starts: list[int], starts: list[int], specials: list[Special],
+    ) -> PassResult:  # fmt: skip
+        def take(count: int) -> np.ndarray:
+            nonlocal numbers
+            taken, numbers = numbers[:count], numbers[count:]
+            return taken
+
+        if not counts.proposals:
+            return PassResult([list(row.block) for row in rows], starts, take(0), take(0), free_tokens=self.free_tokens)
+        fixed = take(sizes.block_tokens)[: counts.block_tokens]
+        tokens = fixed.tolist()
+        blocks = [tokens[low:high] for low, high in pairwise(block_starts)]
+        proposed = take(sizes.proposals), take(sizes.proposals).view(np.float32)
+        result = PassResult(blocks, starts, *proposed, free_tokens=self.free_tokens)
+        for special in (each for each in specials if each.reports):
+            count, size = special.high - special.low, special.reported_size
+            ids, values = take(count * size).reshape(count, size), take(count * size).reshape(count, size)
+            result.logprobs[special.index] = Logprobs(ids, values.view(np.float32), take(count))
+        for row, block in zip(rows, blocks) if fixed.min() == codes.FAILED else ():
+            if codes.FAILED in block and row.role != "draft":
+                constrained = row.allowed is not None
+                result.faults[row.request_id] = "NaN logits" + ", or the constraints allow no token" * constrained
+        return result

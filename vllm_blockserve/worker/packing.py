@@ -1,55 +1,76 @@
-"""Lay the rows of a pass end to end, with no padding. The loops are over rows; NumPy handles the tokens."""
+"""Lay the rows of a pass end to end in the buffers. The loops are over rows; NumPy handles the tokens."""
 
 import operator
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
 from vllm_blockserve.decoding.rows import Row
+from vllm_blockserve.worker.buffers import Counts, Inputs
 
 
-def pack(rows: Sequence[Row], page_size: int, kernel_page_size: int, logit_shift: int) -> dict[str, np.ndarray]:
-    """The arrays of a pass, by name. An attention back end may see each page as several smaller ones."""
-    queries, firsts, widths, starts, blocks, steps, places, pages, rules, limits, measures, samplings, _ = zip(*rows)
-    first, start, step, width = (np.array(column) for column in (firsts, starts, steps, widths))
+@dataclass
+class Packer:
+    host: Inputs[np.ndarray]
+    mask_id: int
+    kernel_page_size: int
+    page_parts: int  # An attention back end may see each page as several smaller ones.
 
-    # A compiled model has dropped its guards, and misreads ids of any other type than int32.
-    input_ids, query_starts, token_rows = _join(queries)
-    positions = np.arange(len(input_ids)) + (first - query_starts[:-1])[token_rows]
-    page_table = _page_table(pages, page_size // kernel_page_size)
-    slots = page_table[token_rows, positions // kernel_page_size].astype(np.int64) * kernel_page_size
-    # Pages that a row enters now and fills only in part.
-    last_page = width // kernel_page_size
-    (ragged,) = np.nonzero((step == 0) & (width % kernel_page_size > 0) & (last_page * kernel_page_size >= first))
+    def __post_init__(self) -> None:
+        self._numbers = np.arange(len(self.host.blocks) + len(self.host.rules), dtype=np.int32)
 
-    block_tokens, block_starts, _ = _join(blocks)
-    offsets, proposal_starts, proposal_rows = _join(places)
-    temperatures = np.array([sampling.temperature for sampling in samplings], np.float32)
-    keys = np.zeros((len(offsets), 2), np.int32)
-    if temperatures.any():
-        seeds = np.array([sampling.seed for sampling in samplings], np.uint64)
-        keys = noise_keys(seeds[proposal_rows], start[proposal_rows] + offsets, step[proposal_rows])
-    return {
-        "input_ids": input_ids,
-        "positions": positions,
-        "token_rows": token_rows,
-        "slots": slots + positions % kernel_page_size,
-        "query_starts": query_starts,
-        "widths": width.astype(np.int32),
-        "page_table": page_table,
-        "ragged_pages": page_table[ragged, last_page[ragged]].astype(np.int64),
-        "picks": (query_starts[:-1] + start - first - logit_shift)[proposal_rows] + offsets,
-        "proposal_starts": proposal_starts,
-        "temperatures": temperatures[proposal_rows],
-        "noise_keys": keys,
-        "measures": np.array(measures, np.int32)[proposal_rows],
-        "blocks": block_tokens,
-        "places": block_starts[proposal_rows] + offsets,
-        "rules": np.array(rules, np.int32),
-        "limits": np.array(limits, np.float32),
-    }
+    def pack(self, rows: Sequence[Row], draws: Mapping[str, tuple[float, int]]) -> tuple[Counts, list[int]]:
+        """`draws` has the temperature and seed of each request that is not greedy. Also gives the blocks' bounds."""
+        host, num_rows = self.host, len(rows)
+        names, queries, firsts, widths, cuts, pages, starts, blocks, shifts, steps, rules, limits, measures = list(
+            zip(*rows)
+        )[:13]
+        sizes = (*map(len, queries), *map(len, blocks), *map(len, pages))
+        table = _integers((*sizes, *firsts, *widths, *starts, *shifts, *rules, *measures)).reshape(-1, num_rows)
+        (query_size, _, _, first, width, start, shift, rule, measure), ends = table, table[:3].cumsum(1)
+        (query_at, block_at, page_at), (num_tokens, num_block_tokens, _) = ends - table[:3], ends[:, -1].tolist()
+
+        host.input_ids[:num_tokens] = tokens = _join(queries)
+        np.add(self._numbers[:num_tokens], (first - query_at).repeat(query_size), out=host.positions[:num_tokens])
+        if any(cuts) or not all(queries):
+            owners, query_size, width = _segments(rows)
+            num_pages = self._pack_segments(query_size, width, page_at[owners], _join(pages))
+        else:
+            num_pages = self._pack_segments(query_size, width, page_at, _join(pages))
+
+        host.blocks[:num_block_tokens] = tokens = tokens if blocks == queries else _join(blocks)
+        (places,) = (tokens == self.mask_id).nonzero()
+        count, proposal_ends = len(places), places.searchsorted(ends[1])
+        host.proposal_starts[1 : num_rows + 1], host.places[:count] = proposal_ends, places
+        by_row = proposal_ends - host.proposal_starts[:num_rows]
+        host.picks[:count] = places + (query_at - first + start - shift - block_at).repeat(by_row)
+        host.measures[:count], host.rules[:num_rows], host.limits[:num_rows] = measure.repeat(by_row), rule, limits
+        host.temperatures[:count] = 0
+        if draws:
+            temperatures, seeds = zip(*(draws.get(name, (0.0, 0)) for name in names))
+            positions = places + (start - block_at).repeat(by_row)
+            keys = noise_keys(np.array(seeds, np.uint64).repeat(by_row), positions, np.array(steps).repeat(by_row))
+            host.temperatures[:count], host.noise_keys[: 2 * count] = np.repeat(temperatures, by_row), keys.ravel()
+        extremes = int(query_size.max()), int(width.max())
+        counts = Counts(num_tokens, len(width), num_rows, count, num_block_tokens, num_pages, *extremes)
+        return counts, [0, *ends[1].tolist()]
+
+    def _pack_segments(self, sizes: np.ndarray, widths: np.ndarray, page_at: np.ndarray, pages: np.ndarray) -> int:
+        host, count, pages = self.host, len(sizes), self.kernel_pages(pages)
+        sizes.cumsum(out=host.query_starts[1 : count + 1])
+        host.token_segments[: host.query_starts[count]] = self._numbers[:count].repeat(sizes)
+        host.widths[:count], host.pages[1 : len(pages) + 1] = widths, pages
+        host.first_pages[:count] = first_pages = page_at * self.page_parts + 1
+        host.last_pages[:count] = first_pages + (widths - 1) // self.kernel_page_size
+        return len(pages) + 1
+
+    def kernel_pages(self, pages: np.ndarray) -> np.ndarray:
+        parts = self.page_parts
+        return pages if parts == 1 else (pages[:, None] * parts + np.arange(parts)).ravel()
 
 
 def noise_keys(seeds: np.ndarray, positions: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -65,18 +86,20 @@ def _split_mix(bits: np.ndarray) -> np.ndarray:
     return bits ^ bits >> np.uint64(31)
 
 
-def _join(lists: Sequence[list[int]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The items end to end, where each list starts and the last ends, and each item's list."""
-    sizes, items = np.fromiter(map(len, lists), np.int32), reduce(operator.iadd, lists, list[int]())
-    starts = np.zeros(len(lists) + 1, np.int32)
-    sizes.cumsum(out=starts[1:])
+def _segments(rows: Sequence[Row]) -> np.ndarray:
+    """Each segment's row, size and width. All of a row's segments have its pages, and each ends where it is cut."""
+    segments = []
+    for index, row in enumerate(rows):
+        end = row.first + len(row.query)
+        for low, high in pairwise((row.first, *row.cuts, end)) if row.query else ():
+            segments.append((index, high - low, row.width if high == end else high))
+    return np.array(segments, np.int32).T
+
+
+def _join(lists: Sequence[list[int]]) -> np.ndarray:
+    return _integers(reduce(operator.iadd, lists, list[int]()))
+
+
+def _integers(items: Sequence[int]) -> np.ndarray:
     # struct reads Python's integers several times faster than NumPy does.
-    joined = np.frombuffer(struct.pack(f"{len(items)}i", *items), np.int32)
-    return joined, starts, np.arange(len(lists), dtype=np.int32).repeat(sizes)
-
-
-def _page_table(pages: Sequence[list[int]], parts: int) -> np.ndarray:
-    ids, starts, rows = _join(pages)
-    table = np.zeros((len(pages), np.diff(starts).max()), np.int32)
-    table[rows, np.arange(len(ids)) - starts[rows]] = ids
-    return (table[:, :, None] * parts + np.arange(parts, dtype=np.int32)).reshape(len(pages), -1)
+    return np.frombuffer(struct.pack(f"{len(items)}i", *items), np.int32)

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,94 +11,115 @@ from torch import Tensor
 from vllm.forward_context import set_forward_context
 from vllm.v1.attention.backend import CommonAttentionMetadata
 
-from vllm_blockserve.cpu import attention
+from vllm_blockserve.worker.buffers import Counts, Inputs
+
+# Triton compiles a kernel anew for a stride that is no multiple of this.
+TABLE_STEP = 16
+
+
+class Addresses(NamedTuple):
+    page_table: Tensor  # [segment, page of the row]
+    slots: Tensor  # [token]
 
 
 class PagedKV:
     def __init__(self, model_runner: Any, vllm_config: Any) -> None:
         self._config = vllm_config
         ((self._group,),) = model_runner.attn_groups
-        self.layers = [block.self_attn.attn for block in model_runner.get_model().model.layers]
+        self.layers = [vllm_config.compilation_config.static_forward_context[name] for name in self._group.layer_names]
         self.last_layer = self.layers[-1]
         self.kernel_page_size = self.last_layer.kv_cache.shape[2]
         self.backend = self._group.backend.get_name()
-        # AMX and NEON interleave their pages, which no strides describe, and have fast attention of their own.
-        self._plain_cpu = self.backend == "CPU_ATTN" and self.last_layer.isa in ("vec", "vec16")
+        self._caches = _stacked([layer.kv_cache for layer in self.layers])
+        most_columns = self._columns(vllm_config.model_config.max_model_len)
+        self._column_numbers = torch.arange(most_columns, dtype=torch.int32, device=model_runner.device)
         # Set during our passes, and so not during vLLM's own dummy runs.
-        self._tensors: dict[str, Tensor] | None = None
-        self._whole_rows: list[int] = []
+        self._writing: tuple[Tensor, Tensor, Tensor] | None = None
+
+    @property
+    def takes_our_write(self) -> bool:
+        """Only vLLM's write scales and converts for an FP8 cache."""
+        return self.last_layer.kv_cache.dtype == self._config.model_config.dtype
 
     def install(self, write_kv: Callable[..., None]) -> None:
-        for impl in (layer.impl for layer in self.layers):
-            if self._plain_cpu or self.backend != "CPU_ATTN":
-                impl.do_kv_cache_update = partial(self._write, impl.do_kv_cache_update, write_kv)
-            if self._plain_cpu:
-                impl.forward = partial(self._attend_on_cpu, impl.forward)
+        for impl in (layer.impl for layer in self.layers if self.takes_our_write):
+            impl.do_kv_cache_update = partial(self._write, impl.do_kv_cache_update, write_kv)
 
-    def clear(self, pages: Tensor) -> None:
-        """A back end may read past a row's end and weigh it by zero, which would not cancel another request's NaN."""
-        if len(pages):
-            for layer in self.layers:
-                layer.kv_cache.index_fill_(0, pages, 0)
+    def prepare(self, clears: Tensor | None, sources: Tensor | None, targets: Tensor | None) -> None:
+        for caches in self._caches:
+            if clears is not None:
+                caches.index_fill_(1, clears, 0)
+            if sources is not None and targets is not None:
+                caches.index_copy_(1, targets, caches.index_select(1, sources))
+
+    def address(self, inputs: Inputs[Tensor], counts: Counts) -> Addresses:
+        """Past its end, a row's table repeats its last page, so that no back end can read another request's."""
+        columns, size = self._column_numbers[: self._columns(counts.widest)], self.kernel_page_size
+        table = inputs.pages[(inputs.first_pages[:, None] + columns).minimum(inputs.last_pages[:, None])]
+        pages = table[inputs.token_segments, inputs.positions // size]
+        return Addresses(table, (inputs.positions % size).add_(pages, alpha=size))
 
     @contextmanager
-    def for_all_tokens(self, arrays: dict[str, np.ndarray], tensors: dict[str, Tensor]) -> Iterator[None]:
-        """Within this, each token of the pass writes its KV and attends to its row."""
-        starts, num_paged = arrays["query_starts"], len(arrays["widths"])
-        if self._plain_cpu:  # Refreshes come last in a pass.
-            num_paged = int(np.flatnonzero(np.diff(starts) < arrays["widths"]).max(initial=-1)) + 1
-        self._tensors, self._whole_rows = tensors, starts[num_paged:].tolist()
+    def attending(
+        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, **context: Any
+    ) -> Iterator[Addresses]:
+        """Within this, each token writes its KV and attends to its segment's positions."""
+        addresses, names = self.address(inputs, counts), self._group.layer_names
+        metadata = self._all_tokens_metadata(host, inputs, counts, addresses)
+        context = {"num_tokens": counts.tokens, "slot_mapping": dict.fromkeys(names, addresses.slots)} | context
+        self._writing = inputs.token_segments, inputs.positions, addresses.page_table
         try:
-            slots = dict.fromkeys(self._group.layer_names, tensors["slots"])
-            with self._context("query_starts", num_paged, arrays, tensors, slots):
-                yield
+            with set_forward_context(metadata, self._config, **context):
+                yield addresses
         finally:
-            self._tensors, self._whole_rows = None, []
+            self._writing = None
 
-    def for_proposals(self, arrays: dict[str, np.ndarray], tensors: dict[str, Tensor]) -> Any:
-        """Within this, the proposing positions alone attend to their rows, and nothing is written."""
-        return self._context("proposal_starts", len(arrays["widths"]), arrays, tensors, {})
+    def _all_tokens_metadata(
+        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
+    ) -> dict[str, Any] | None:
+        return self._metadata((host.query_starts, inputs.query_starts), (host.widths, inputs.widths), counts, addresses)
 
-    def write_last_layer(self, key: Tensor, value: Tensor, slots: Tensor) -> None:
-        layer = self.last_layer
-        key, value = (part.unflatten(-1, (-1, layer.head_size)) for part in (key, value))
-        layer.impl.do_kv_cache_update(layer, key, value, layer.kv_cache, slots)
+    def _metadata(
+        self, starts: tuple[np.ndarray, Tensor], widths: tuple[np.ndarray, Tensor], counts: Counts, addresses: Addresses
+    ) -> dict[str, Any]:
+        common = CommonAttentionMetadata(
+            query_start_loc=starts[1],
+            query_start_loc_cpu=torch.from_numpy(starts[0][: counts.segments + 1]),
+            seq_lens=widths[1],
+            seq_lens_cpu_upper_bound=torch.from_numpy(widths[0][: counts.segments]),
+            num_reqs=counts.segments,
+            num_actual_tokens=counts.tokens,
+            max_query_len=counts.longest_segment,
+            max_seq_len=counts.widest,
+            block_table_tensor=addresses.page_table,
+            slot_mapping=addresses.slots,
+            causal=False,
+        )
+        # A full build would make FlashAttention 3 a plan, in a new tensor that no graph would read.
+        built = self._group.get_metadata_builder().build(0, common, fast_build=True)
+        return dict.fromkeys(self._group.layer_names, built)
 
-    def _context(
-        self, starts: str, num_rows: int, arrays: dict[str, np.ndarray], tensors: dict[str, Tensor], slots: dict
-    ) -> Any:
-        metadata = None  # With none, the back end does nothing.
-        if num_rows:
-            host_starts, widths = arrays[starts][: num_rows + 1], arrays["widths"][:num_rows]
-            common = CommonAttentionMetadata(
-                query_start_loc=tensors[starts][: num_rows + 1],
-                query_start_loc_cpu=torch.from_numpy(host_starts),
-                seq_lens=tensors["widths"][:num_rows],
-                seq_lens_cpu_upper_bound=torch.from_numpy(widths),
-                num_reqs=num_rows,
-                num_actual_tokens=int(host_starts[-1]),
-                max_query_len=int(np.diff(host_starts).max()),
-                max_seq_len=int(widths.max()),
-                block_table_tensor=tensors["page_table"][:num_rows],
-                slot_mapping=tensors["slots"][: host_starts[-1]],
-                causal=False,
-            )
-            metadata = dict.fromkeys(self._group.layer_names, self._group.get_metadata_builder().build(0, common))
-        return set_forward_context(metadata, self._config, num_tokens=int(arrays[starts][-1]), slot_mapping=slots)
+    def _columns(self, width: int) -> int:
+        return -(-width // (self.kernel_page_size * TABLE_STEP)) * TABLE_STEP
+
+    def _keys_and_values(self, cache: Tensor, head_size: int) -> tuple[Tensor, ...]:
+        """Each as [page, slot, head, channel]."""
+        return cache.transpose(1, 2).split(head_size, -1)
 
     def _write(
         self, stock: Callable, write_kv: Callable, layer: Any, key: Tensor, value: Tensor, cache: Tensor, slots: Tensor
     ) -> None:
-        if (tensors := self._tensors) is None:
+        if self._writing is None:
             return stock(layer, key, value, cache, slots)
-        size = layer.head_size
-        caches = attention.cache_views(cache, size) if self._plain_cpu else cache.transpose(1, 2).split(size, -1)
-        write_kv(key, value, *caches, tensors["token_rows"], tensors["positions"], tensors["page_table"])
+        if len(key) > len(slots):  # A piecewise graph has padded them.
+            key, value = key[: len(slots)], value[: len(slots)]
+        write_kv(key, value, *self._keys_and_values(cache, layer.head_size), *self._writing)
 
-    def _attend_on_cpu(
-        self, stock: Callable, layer: Any, query: Tensor, key: Tensor, value: Tensor, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        output = stock(layer, query, key, value, *args, **kwargs)
-        for start, end in pairwise(self._whole_rows):
-            output[start:end] = attention.attend_whole_row(query[start:end], key[start:end], value[start:end])
-        return output
+
+def _stacked(caches: list[Tensor]) -> list[Tensor]:
+    """As [layer, page, ...], and as one tensor where vLLM has laid the layers out evenly in one allocation."""
+    ordered = sorted(caches, key=Tensor.data_ptr)
+    first, steps = ordered[0], {b.storage_offset() - a.storage_offset() for a, b in zip(ordered, ordered[1:])}  # noqa: RUF007
+    if len(steps) == 1 and len({cache.untyped_storage().data_ptr() for cache in caches}) == 1:
+        return [first.as_strided((len(caches), *first.shape), (*steps, *first.stride()))]
+    return [cache[None] for cache in caches]

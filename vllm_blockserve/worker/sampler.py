@@ -1,37 +1,57 @@
-"""From the hidden states of the masked positions to each row's new block."""
+"""From the hidden states of the masked positions to each row's new block, on the device."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import accumulate, count, pairwise
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve.decoding.rows import Logprobs, PassResult, Row
-from vllm_blockserve.worker import device_io, scores
+from vllm_blockserve.decoding.rows import Row
+from vllm_blockserve.worker import device_io
+from vllm_blockserve.worker.buffers import Inputs
+from vllm_blockserve.worker.scores import Scorer
 
 # Logits exist for this many positions at a time. It is about where a GPU's LM head stops waiting for its weights.
 CHUNK_POSITIONS = 256
 # A bound on the bytes for each logit of a chunk: logits, scores, and the temporaries of noise or a top-p sort.
-BYTES_PER_LOGIT = 40
+BYTES_PER_LOGIT = 44
 
 
 def workspace_bytes(num_words: int) -> int:
     return CHUNK_POSITIONS * num_words * BYTES_PER_LOGIT
 
 
-def row_arrays(rows: Sequence[Row]) -> dict[int, dict[str, np.ndarray]]:
-    """For each row that needs more than the kernels do, the arrays to upload with the pass."""
-    arrays = {}
-    for index, row in enumerate(rows):
-        if scores.needs_scores(row) or row.sampling.num_logprobs is not None:
-            arrays[index] = scores.score_arrays(row)
-            if row.sampling.logprob_token_ids:
-                arrays[index]["reported"] = np.array(row.sampling.logprob_token_ids, np.int64)
-    return arrays
+@dataclass
+class Special:
+    """A row that needs more than the kernels do. Its proposals are low:high."""
+
+    index: int
+    row: Row
+    scorer: Scorer
+    low: int
+    high: int
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.scored, sampling = self.scorer.applies(self.row), self.scorer.sampling
+        self.reports = sampling.num_logprobs is not None
+        self.reported_size = 1 + (len(sampling.logprob_token_ids) or sampling.num_logprobs or 0)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        lists = {"reported": self.scorer.sampling.logprob_token_ids, "targets": self.row.targets}
+        return self.scorer.arrays(self.row) | {name: np.array(ids, np.int64) for name, ids in lists.items() if ids}
+
+
+class Share(NamedTuple):
+    """A special row's part of a chunk."""
+
+    special: Special
+    span: slice
+    skipped: int  # how many of its proposals came before
 
 
 @dataclass(frozen=True)
@@ -42,57 +62,68 @@ class Sampler:
     logprobs_mode: str = "raw_logprobs"
 
     def __call__(
-        self, hidden: Tensor, rows: Sequence[Row], tensors: dict[str, Tensor], row_tensors: dict[int, dict[str, Tensor]]
-    ) -> PassResult:
-        starts = [0, *accumulate(len(row.places) for row in rows)]
-        proposals = []
-        logprobs: dict[int, list[tuple[Tensor, ...]]] = defaultdict(list)
-        by_position = hidden, tensors["temperatures"], tensors["noise_keys"], tensors["measures"]
-        chunks = zip(*(tensor.split(CHUNK_POSITIONS) for tensor in by_position))
-        for first, (states, *settings) in zip(count(0, CHUNK_POSITIONS), chunks):
-            spans = {
-                index: slice(max(starts[index] - first, 0), starts[index + 1] - first)
-                for index in row_tensors
-                if starts[index] < first + CHUNK_POSITIONS and starts[index + 1] > first
-            }
-            logits, adjusted = self.compute_logits(states), None
-            for index, span in spans.items():
-                if scores.needs_scores(rows[index]):
-                    adjusted = logits.to(torch.float32, copy=True) if adjusted is None else adjusted
-                    skipped = max(first - starts[index], 0)
-                    scores.adjust(adjusted[span], rows[index], skipped, row_tensors[index], self.mask_id)
-            tokens, confidences = self.kernels.propose(logits, adjusted, self.mask_id, *settings)
-            proposals.append((tokens, confidences))
-            for index, span in spans.items():
-                if rows[index].sampling.num_logprobs is not None:
-                    processed = adjusted is not None and self.logprobs_mode.startswith("processed")
-                    source = adjusted if adjusted is not None and processed else logits
-                    logprobs[index].append(self._logprobs(source[span], tokens[span], rows[index], row_tensors[index]))
-
-        tokens, confidences = (torch.cat(column) for column in zip(*proposals))
+        self,
+        hidden: Tensor,
+        inputs: Inputs[Tensor],
+        specials: Sequence[Special] = (),
+        before_chunk: Callable[[slice], None] | None = None,
+    ) -> Tensor:
+        """End to end: the blocks, tokens and confidences, then each reporting row's ids, logprobs and ranks."""
+        for special in specials:
+            if weight := special.scorer.sampling.guidance:  # The head is linear, so guiding its input does the same.
+                own, twin = hidden[special.low : 2 * special.high - special.low].chunk(2)
+                own.copy_(twin.float().lerp(own.float(), 1 + weight))
+        proposals, logprobs = [], defaultdict[int, list](list)
+        for first in range(0, len(hidden), CHUNK_POSITIONS):
+            chunk = slice(first, first + CHUNK_POSITIONS)
+            shares = [
+                Share(each, slice(max(each.low - first, 0), each.high - first), max(first - each.low, 0))
+                for each in specials
+                if each.low < chunk.stop and each.high > first
+            ]
+            if before_chunk:
+                before_chunk(chunk)
+            keys = inputs.noise_keys[2 * first : 2 * chunk.stop].view(-1, 2)
+            settings = inputs.temperatures[chunk], keys, inputs.measures[chunk]
+            proposals.append(self._propose(self.compute_logits(hidden[chunk]), settings, shares, logprobs))
+        tokens, confidences = proposals[0] if len(proposals) == 1 else map(torch.cat, zip(*proposals))
         blocks = self.kernels.transfer(
-            tensors["blocks"], tensors["proposal_starts"], tensors["places"], tokens, confidences,
-            tensors["rules"], tensors["limits"],
-        )  # fmt: skip
-        columns = [torch.cat(column) for pieces in logprobs.values() for column in zip(*pieces)]
-        packed_blocks, *arrays = device_io.download([blocks, *columns])
-        block_tokens, ends = packed_blocks.tolist(), accumulate((len(row.block) for row in rows), initial=0)
-        return PassResult(
-            [block_tokens[start:end] for start, end in pairwise(ends)],
-            {index: Logprobs(*arrays[3 * nth : 3 * nth + 3]) for nth, index in enumerate(logprobs)},
+            inputs.blocks, inputs.proposal_starts, inputs.places, tokens, confidences, inputs.rules, inputs.limits
         )
+        reported = [piece.flatten() for pieces in logprobs.values() for column in zip(*pieces) for piece in column]
+        return device_io.join([blocks, tokens, confidences, *reported])
 
-    def _logprobs(self, logits: Tensor, tokens: Tensor, row: Row, tensors: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        values = logits.float()
-        if self.logprobs_mode.startswith("processed"):
-            values = values / (row.sampling.temperature or 1)
-            values[:, self.mask_id] = -torch.inf
-        if self.logprobs_mode.endswith("logprobs"):
+    def _propose(
+        self, logits: Tensor, settings: tuple[Tensor, ...], shares: list[Share], logprobs: dict[int, list]
+    ) -> tuple[Tensor, Tensor]:
+        judged, scores = logits, None
+        if scored := [share for share in shares if share.special.scored]:
+            judged, scores = logits.to(torch.float32, copy=True), logits.to(torch.float32, copy=True)
+            for special, span, skipped in scored:
+                special.scorer.adjust(scores[span], special.row, skipped, special.tensors)
+                special.scorer.adjust_for_confidence(judged[span], special.tensors)
+        tokens, confidences = self.kernels.propose(judged, scores, self.mask_id, *settings)
+        for special, span, skipped in shares:
+            special.scorer.rank_end_tokens_last(tokens[span], confidences[span], special.row, special.tensors)
+            if special.reports:
+                mode, values, chosen = self.logprobs_mode, logits[span], tokens[span]
+                if "targets" in special.tensors:
+                    mode, chosen = "raw_logprobs", special.tensors["targets"][skipped : skipped + len(values)]
+                elif mode.startswith("processed") and scores is not None:
+                    values = scores[span]
+                logprobs[special.index].append(self._logprobs(values.float(), chosen, special, mode))
+        return tokens, confidences
+
+    def _logprobs(self, values: Tensor, tokens: Tensor, special: Special, mode: str) -> tuple[Tensor, ...]:
+        if mode.startswith("processed"):
+            values = values / (special.scorer.sampling.temperature or 1)
+            values[:, self.mask_id].fill_(-torch.inf)
+        if mode.endswith("logprobs"):
             values = values.log_softmax(-1)
-        if "reported" in tensors:
-            others = tensors["reported"].expand(len(values), -1)
+        if "reported" in special.tensors:
+            others = special.tensors["reported"].expand(len(values), -1)
         else:
-            others = values.topk(row.sampling.num_logprobs or 0).indices
+            others = values.topk(special.reported_size - 1).indices
         token_ids = torch.cat([tokens[:, None].long(), others], 1)
         reported = values.gather(1, token_ids)
         return token_ids.int(), reported, (values >= reported[:, :1]).sum(-1, dtype=torch.int32)

@@ -1,0 +1,54 @@
+"""vLLM's CUDA platform, GPU worker, model runner and attention back ends, on CPU tensors.
+
+Call `install` before vLLM or Triton is imported, and keep the engine in this process and on this thread.
+Work is done at once and in order, so nothing here shows a race, a time or a shortage of memory.
+"""
+
+import importlib.metadata
+import os
+import sys
+
+from . import compilers, device, kernels
+from .device import gives
+
+
+def install(gpu):
+    assert "vllm" not in sys.modules and "triton" not in sys.modules, "call this first"
+    os.environ.pop("VLLM_TARGET_DEVICE", None)
+    os.environ.update(
+        TRITON_INTERPRET="1", CUDA_VISIBLE_DEVICES="", VLLM_ENABLE_V1_MULTIPROCESSING="0", VLLM_HOST_IP="127.0.0.1",
+        VLLM_NO_USAGE_STATS="1", HF_HUB_OFFLINE="1", VLLM_USE_FLASHINFER_SAMPLER="0", VLLM_USE_DEEP_GEMM="0",
+        VLLM_DISABLE_COMPILE_CACHE="1",  # vLLM's cache must not keep CPU code under a GPU's name.
+    )  # fmt: skip
+    device.install(gpu)
+    kernels.install()
+    compilers.install_triton(gpu)
+
+    version = importlib.metadata.version  # vLLM turns Triton off in a build whose version says "cpu".
+    importlib.metadata.version = lambda name: version(name).removesuffix("+cpu") if name == "vllm" else version(name)
+
+    import vllm.platforms
+    from vllm.platforms.cuda import CudaPlatform
+
+    CudaPlatform.dispatch_key, CudaPlatform.dist_backend = "CPU", "gloo"
+    CudaPlatform.device_count = gives(1)
+    vllm.platforms._current_platform = CudaPlatform()
+
+    from vllm.utils import flashinfer
+
+    flashinfer.has_nvidia_artifactory = gives(False)  # It would ask the network.
+
+    from vllm.vllm_flash_attn import flash_attn_interface
+
+    flash_attn_interface.FA4_AVAILABLE = True  # The CPU build leaves its files out.
+
+    from vllm.v1.attention.backends import flash_attn
+
+    flash_attn.FlashAttentionBackend.supported_dtypes = kernels.ATTENTION_DTYPES
+    if hasattr(flash_attn, "FA4DenseAttentionKernel"):
+        flash_attn.FA4DenseAttentionKernel.compile = gives()
+
+    from vllm.model_executor.warmup import kernel_warmup
+
+    kernel_warmup._warmup_bf16x3_router_gemm = gives()  # For experts, and it needs CUTLASS.
+    compilers.install_compiler()

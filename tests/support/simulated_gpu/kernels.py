@@ -1,0 +1,157 @@
+"""Stand-ins for vLLM's compiled kernels: plain PyTorch that asserts what the real ones demand."""
+
+import functools
+import sys
+import types
+
+import torch
+import torch.nn.functional as F
+
+from .device import gives
+from .graphs import launch
+
+# The real kernels refuse float32. We take it, because the reference tokens were made with it.
+ATTENTION_DTYPES = [torch.float16, torch.bfloat16, torch.float32]
+
+
+def _check_rows(*tensors):
+    assert all(tensor.stride(-1) == 1 for tensor in tensors), "the last dimension must be contiguous"
+    assert len({tensor.dtype for tensor in tensors}) == 1, "the types must agree"
+
+
+def rms_norm(result, input, weight, epsilon):
+    assert result.is_contiguous() and result.shape == input.shape
+    _check_rows(result, weight)
+    result.copy_(F.rms_norm(input.float(), input.shape[-1:], eps=epsilon).to(input.dtype) * weight)
+
+
+def fused_add_rms_norm(input, residual, weight, epsilon):
+    _check_rows(input, residual, weight)
+    assert residual.is_contiguous() and residual.shape == input.shape
+    residual += input
+    input.copy_(F.rms_norm(residual.float(), input.shape[-1:], eps=epsilon).to(input.dtype) * weight)
+
+
+def silu_and_mul(result, input):
+    _check_rows(result, input)
+    assert result.is_contiguous() and input.is_contiguous()
+    gate, up = input.chunk(2, -1)
+    result.copy_(F.silu(gate) * up)
+
+
+def rotary_embedding(positions, query, key, head_size, cos_sin_cache, is_neox, *_):
+    assert positions.dtype == torch.int64 and positions.is_contiguous() and positions.shape == query.shape[:1]
+    assert is_neox, "not simulated"
+    _check_rows(query, key)
+    cos, sin = cos_sin_cache.index_select(0, positions)[:, None].chunk(2, -1)
+    for part in (query, key):
+        heads = part.view(len(part), -1, head_size)[..., : cos_sin_cache.shape[1]]
+        first, second = heads.chunk(2, -1)
+        heads.copy_(torch.cat([first * cos - second * sin, second * cos + first * sin], -1))
+
+
+def reshape_and_cache_flash(key, value, key_cache, value_cache, slots, cache_dtype, key_scale, value_scale):
+    assert slots.dtype == torch.int64 and slots.is_contiguous() and len(slots) <= len(key)
+    (live,) = torch.nonzero(slots >= 0, as_tuple=True)
+    pages, places = slots[live] // key_cache.shape[1], slots[live] % key_cache.shape[1]
+    for source, cache in ((key, key_cache), (value, value_cache)):
+        _check_rows(source, cache)
+        cache[pages, places] = source[live]
+
+
+def _schedule(plan, starts, lengths):
+    plan.zero_()
+    plan[1 : 1 + 2 * len(lengths)] = torch.stack([starts.diff(), lengths], 1).flatten()
+
+
+def scheduler_metadata(num_rows, *args):
+    """FA3's plan, of its true size. Ours holds the lengths that it was made for, so that a stale one is caught."""
+    plan = torch.empty(1 + 4 * (-(-num_rows // 4) * 4), dtype=torch.int32)
+    launch(_schedule, plan, args[8], args[7])
+    return plan
+
+
+def _attend(query, keys, values, out, starts, lengths, page_table, longest_query, longest_row, scale, causal, plan):
+    assert starts[0] == 0 and starts[-1] <= len(query) and starts.diff().min() >= 0
+    assert starts.diff().max() <= longest_query and lengths.max() <= longest_row, "a row is above the given maximum"
+    if plan is not None:
+        _schedule(wanted := torch.empty_like(plan), starts, lengths)
+        assert torch.equal(plan, wanted), "the scheduler metadata was made for other rows"
+    for start, end, length, pages in zip(starts.tolist(), starts[1:].tolist(), lengths.tolist(), page_table):
+        if start == end or not length:
+            out[start:end] = 0
+            continue
+        pages = pages[: -(-length // keys.shape[1])]
+        assert len(pages) * keys.shape[1] >= length, "the page table is too narrow"
+        key, value = (cache.index_select(0, pages).flatten(0, 1)[:length] for cache in (keys, values))
+        seen = torch.ones(end - start, length, dtype=torch.bool).tril(length - end + start) if causal else None
+        parts = (part.float().transpose(0, 1)[None] for part in (query[start:end], key, value))
+        out[start:end] = F.scaled_dot_product_attention(*parts, seen, scale=scale, enable_gqa=True)[0].transpose(0, 1)
+
+
+def attention(query, keys, values, out, starts, lengths, page_table, *rest):
+    """The checks are those of FA4's Python interface, and the sizes those that the back end declares."""
+    _check_rows(query, keys, values, out)
+    _check_rows(starts, lengths, page_table)
+    assert query.dtype in ATTENTION_DTYPES and starts.dtype == torch.int32
+    assert starts.shape == (len(lengths) + 1,) and page_table.dim() == 2 and len(page_table) == len(lengths)
+    assert keys.shape == values.shape and out.shape == query.shape and query.shape[1] % keys.shape[2] == 0
+    assert keys.shape[1] % 16 == 0 and keys.shape[3] == query.shape[2] and query.shape[2] % 8 == 0
+    for tensor in (query, keys, values, out):
+        offsets = (tensor.storage_offset(), *tensor.stride()[:-1])
+        assert all(offset * tensor.itemsize % 16 == 0 for offset in offsets), "rows must be aligned to 16 bytes"
+    launch(_attend, query, keys, values, out, starts, lengths, page_table, *rest)
+    return out
+
+
+def _fa2(*args):
+    return attention(*(args[index] for index in (0, 1, 2, 3, 4, 6, 8, 10, 11, 13, 15)), None), None
+
+
+def _fa3(*args):
+    return attention(*(args[index] for index in (0, 1, 2, 6, 7, 11, 14, 12, 13, 23, 24, 29))), None, None, None
+
+
+def _fa4(query, keys, values, **named):
+    names = "out cu_seqlens_q seqused_k page_table max_seqlen_q max_seqlen_k softmax_scale causal"
+    return attention(query, keys, values, *map(named.get, names.split()), None), None, None, None, None
+
+
+SCHEMAS = {
+    rms_norm: "(Tensor! result, Tensor input, Tensor? weight, float epsilon)",
+    fused_add_rms_norm: "(Tensor! input, Tensor! residual, Tensor? weight, float epsilon)",
+    silu_and_mul: "(Tensor! result, Tensor input)",
+    rotary_embedding: "(Tensor positions, Tensor! query, Tensor!? key, int head_size, Tensor cos_sin_cache, "
+    "bool is_neox, int rope_dim_offset=0, bool inverse=False)",
+}
+# vLLM's compiler passes look these up on import. Calling one is an error.
+NAMED_ONLY = """static_scaled_fp8_quant dynamic_scaled_fp8_quant dynamic_per_token_scaled_fp8_quant silu_and_mul_quant
+    rms_norm_static_fp8_quant fused_add_rms_norm_static_fp8_quant rms_norm_dynamic_per_token_quant
+    rms_norm_per_block_quant silu_and_mul_per_block_quant fused_qk_norm_rope"""
+
+
+def _module(name, **members):
+    sys.modules[name] = types.ModuleType(name)
+    vars(sys.modules[name]).update(members)
+
+
+def install():
+    global _library
+    _library = torch.library.Library("_C", "FRAGMENT")
+    for kernel, schema in SCHEMAS.items():
+        _library.define(f"{kernel.__name__}{schema} -> ()")
+        _library.impl(kernel.__name__, kernel, "CPU")
+    for name in NAMED_ONLY.split():
+        _library.define(f"{name}(Tensor! result) -> ()")
+    torch.ops._C.weak_ref_tensor = torch.ops._C.get_cuda_view_from_cpu_tensor = torch.Tensor.detach
+    for kind in ("fp8", "block_fp8", "fp4"):
+        setattr(torch.ops._C, f"cutlass_scaled_mm_supports_{kind}", gives(False))
+    torch.ops._C.cutlass_group_gemm_supported = gives(False)
+    torch.ops._C_cache_ops.reshape_and_cache_flash = functools.partial(launch, reshape_and_cache_flash)
+    torch.ops._vllm_fa2_C.varlen_fwd, torch.ops._vllm_fa3_C.fwd = _fa2, _fa3
+    torch.ops._vllm_fa3_C.get_scheduler_metadata = scheduler_metadata
+    for name in ("_C_stable_libtorch", "vllm_flash_attn._vllm_fa2_C", "vllm_flash_attn._vllm_fa3_C"):
+        _module(f"vllm.{name}")
+    for name in ("qwen_vl_triton_warmup", "minimax_m3_msa_warmup"):  # For other models, and they need torchvision.
+        _module(f"vllm.model_executor.warmup.{name}", **{name: gives()})
+    _module("vllm.vllm_flash_attn.cute.interface", _flash_attn_fwd=_fa4, BIN_BATCH_SEARCH_THRESH=2**31)

@@ -1,0 +1,38 @@
+"""`bad_words` as a constraint on what comes next."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+
+class BadWords:
+    """As in vLLM: a word's last token is banned where the reply ends in its others."""
+
+    def __init__(self, words: Iterable[Sequence[int]], reply: Sequence[int], num_words: int) -> None:
+        """`reply` grows as tokens settle."""
+        self._reply, self._num_words = reply, num_words
+        self._endings: dict[tuple[int, ...], set[int]] = defaultdict(set)
+        for *beginning, last in filter(None, words):
+            self._endings[tuple(beginning)].add(last)
+        self._lengths = {len(beginning) for beginning in self._endings}
+
+    def allowed(self) -> np.ndarray:
+        bits = np.ones(-(-self._num_words // 32) * 32, bool)
+        bits[list(self._banned(self._recent()))] = False
+        return np.packbits(bits, bitorder="little").view(np.int32)
+
+    def accepted(self, tokens: list[int]) -> int:
+        recent = self._recent()
+        for count, token in enumerate(tokens):
+            if token in self._banned(recent):
+                return count
+            recent.append(token)
+        return len(tokens)
+
+    def _recent(self) -> list[int]:
+        return list(self._reply[max(len(self._reply) - max(self._lengths, default=0), 0) :])
+
+    def _banned(self, recent: list[int]) -> set[int]:
+        beginnings = (tuple(recent[len(recent) - length :]) for length in self._lengths if length <= len(recent))
+        return set().union(*(self._endings.get(beginning, ()) for beginning in beginnings))

@@ -1,0 +1,34 @@
+"""LLaDA-MoE: Qwen3's mixture of experts, decoded as LLaDA is."""
+
+from typing import Any
+
+from transformers import Qwen3MoeConfig
+
+from vllm_blockserve.models.family import Family, not_supported
+
+
+class LLaDAMoEConfig(Family, Qwen3MoeConfig):
+    model_type = "llada"
+    title = "LLaDA-MoE"
+    architecture_names = ("LLaDAMoEModel", "LLaDAMoEModelLM")
+    network = "vllm.model_executor.models.qwen3_moe:Qwen3MoeForCausalLM"
+    required = {
+        "shared_expert_intermediate_size": 0,
+        "moe_router_enable_expert_bias": False,
+        "moe_router_score_function": "softmax",
+        "clip_qkv": None,
+        "qk_layernorm": True,
+    }
+    mask_tokens = ("<|mask|>", "<|mdm_mask|>")
+    end_of_turn = "<|role_end|>"
+
+    @classmethod
+    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        if 0 in (fields.get("moe_layer_freq") or ()):
+            raise not_supported(f"{cls.title} with dense layers (a 0 in moe_layer_freq)")
+        return fields | {
+            "moe_intermediate_size": fields["expert_intermediate_size"],
+            "decoder_sparse_step": 1,
+            "norm_topk_prob": bool(fields.get("norm_topk_prob")),
+            "shared_expert_intermediate_size": 0,
+        }
