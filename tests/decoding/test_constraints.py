@@ -46,7 +46,7 @@ def test_every_reply_that_ends_by_itself_fits_its_schema(llada, policy, seeds):
     schemas = [random_schema(random.Random(seed)) for seed in seeds]
     draws = [{"temperature": seed % 2, "seed": seed} for seed in seeds]
     params = [constrained(64, {"block_length": 8}, own, json=schema) for schema, own in zip(schemas, draws)]
-    replies = llada.complete([nonsense(5, seed) for seed in seeds], params)
+    replies = llada.complete([[*nonsense(5, seed), 7] for seed in seeds], params)
     ended = [(reply.text, schema) for reply, schema in zip(replies, schemas) if reply.finish_reason == "stop"]
     assert len(ended) > len(schemas) / 2 and {reply.finish_reason for reply in replies} <= {"stop", "length"}
     for text, schema in ended:

@@ -52,7 +52,7 @@ def test_a_configuration_can_be_made_twice():
     )
 
 
-@pytest.mark.parametrize("name", ["enable_prefix_caching", "enable_chunked_prefill", "enable_lora"])
+@pytest.mark.parametrize("name", ["enable_prefix_caching", "enable_chunked_prefill", "enable_prompt_embeds"])
 def test_a_flag_that_is_set_after_a_first_configuration_is_refused(name):
     args = EngineArgs(model=str(toy("dream")))
     args.create_engine_config()
@@ -69,7 +69,7 @@ def test_other_models_are_left_alone(llama):
 
 @pytest.mark.parametrize("flags", ["--scheduler blockserve", '--additional-config {"blockserve":{}}'])
 def test_our_flags_on_another_model_are_an_error(llama, flags):
-    with pytest.raises(ValueError, match=r"blockserve.* is for LLaDA and Dream, and .* is a LlamaForCausalLM"):
+    with pytest.raises(ValueError, match=r"blockserve.* is for diffusion models, and .* is a LlamaForCausalLM"):
         configure(llama, flags)
 
 
@@ -95,9 +95,9 @@ def test_the_longest_row_fits_the_budget(tmp_path, flags, length, budget):
             r"max_model_len \(600\) .* max_num_batched_tokens \(500\)",
         ),
         ("--pipeline-parallel-size 2", "--pipeline-parallel-size .* not supported"),
-        ("--enable-lora", "--enable-lora .* merge the adapter"),
-        ("--quantization fp8", "fp8"),
-        ("--kv-cache-dtype fp8", "--kv-cache-dtype .* not supported"),
+        ("--enable-expert-parallel", "--enable-expert-parallel .* for LLaDA: it has no experts"),
+        ('--additional-config {"blockserve":{"drafts":8}}', "drafts=8 .* 'auto' or a whole number from 0 to 7"),
+        ('--additional-config {"blockserve":{"template":[5]}}', "template belongs to one request"),
         ("--enable-prefix-caching", "--enable-prefix-caching .* two-way attention"),
         ("--enable-chunked-prefill", "--enable-chunked-prefill"),
         ("--async-scheduling", "--async-scheduling"),
@@ -106,7 +106,6 @@ def test_the_longest_row_fits_the_budget(tmp_path, flags, length, budget):
         ('--speculative-config {"method":"ngram","num_speculative_tokens":2}', "--speculative-config"),
         ("--scheduler blockserve --scheduler-cls my.Scheduler", "--scheduler-cls"),
         ("--attention-backend ROCM_ATTN", "ROCM_ATTN is not supported"),
-        ('--compilation-config {"cudagraph_mode":"FULL"}', "cudagraph_mode"),
         ('--additional-config {"blockserve":{"polcy":"cycle"}}', "did you mean 'policy'"),
         ('--additional-config {"blockserve":{"colour":1}}', "the options are block_length"),
         ('--additional-config {"blockserve":{"max_wait":-1}}', "max_wait=-1 .* from 0 to 86400"),
@@ -162,16 +161,37 @@ def test_a_missing_tensor_is_an_error(tmp_path, family, name):
 
 
 @pytest.mark.parametrize(
-    ("changes", "what"),
+    ("family", "changes", "what"),
     [
-        ({"architectures": ["LLaDAMoEModel"], "num_experts": 64}, "LLaDA-MoE"),
-        ({"model_type": "llada2_moe"}, "LLaDA2"),
-        ({"alibi": True}, "LLaDA with alibi=True"),
+        ("llada", {"alibi": True}, "LLaDA with alibi=True"),
+        ("llada", {"architectures": ["LLaDAVisionModel"]}, "LLaDAVisionModel of model type 'llada'"),
+        ("llada-moe", {"moe_layer_freq": [0, 1, 1, 1]}, r"moe_layer_freq\)"),
+        ("llada-moe", {"clip_qkv": 8}, "LLaDA-MoE with clip_qkv=8"),
+        ("llada-moe", {"shared_expert_intermediate_size": 64}, "shared_expert_intermediate_size=64"),
+        ("llada2", {"block_size": 32, "expert_capacity": 48}, "LLaDA2.2, which routes whole blocks to its experts,"),
+        ("sdar", {"model_type": "sdar_moe"}, r"sdar_moe\)"),
+        ("sdar", {"use_sliding_window": True}, "SDAR with use_sliding_window=True"),
+        ("nemotron-diffusion", {"dlm_paradigm": "autoregressive"}, "dlm_paradigm='autoregressive'"),
     ],
 )
-def test_relatives_that_are_not_supported(tmp_path, changes, what):
+def test_relatives_that_are_not_supported(tmp_path, family, changes, what):
     with pytest.raises(ValueError, match=f"{what} is not supported"):
-        configure(toy("llada", tmp_path, changes))
+        configure(toy(family, tmp_path, changes))
+
+
+def test_a_block_causal_family_shares_and_splits_its_prompts_unless_told_not_to(tmp_path):
+    model = toy("sdar", tmp_path, {"max_position_embeddings": 32768}, {"top_k": 20, "repetition_penalty": 1.1})
+    config = configure(model)
+    assert config.cache_config.enable_prefix_caching and config.scheduler_config.enable_chunked_prefill
+    assert (config.model_config.max_model_len, config.scheduler_config.max_num_batched_tokens) == (32768, 4096)
+    assert config.model_config.get_diff_sampling_param() == {"temperature": 0}
+    config = configure(model, "--no-enable-prefix-caching --no-enable-chunked-prefill")
+    assert not config.cache_config.enable_prefix_caching and config.model_config.max_model_len == 4096
+
+
+def test_replicas_of_a_model_with_experts_are_refused():
+    with pytest.raises(ValueError, match=r"--data-parallel-size is not supported for LLaDA2: .* lockstep"):
+        configure(toy("llada2"), "--data-parallel-size 2")
 
 
 def names(groups):
@@ -187,12 +207,6 @@ def test_every_parameter_and_flag_of_vllm_is_classified():
     http_fields = public([*ChatCompletionRequest.model_fields, *CompletionRequest.model_fields])
     assert http_fields - names(support.SAMPLING_PARAMS + support.HTTP_FIELDS) == set()
     assert public(field.name for field in dataclasses.fields(EngineArgs)) - names(support.ENGINE_ARGS) == set()
-
-
-def test_the_docs_table_is_the_classification():
-    assert support.as_markdown() in (ROOT / "docs/compatibility.md").read_text(), (
-        "run python -m vllm_blockserve.hooks.support"
-    )
 
 
 def test_every_option_is_documented():

@@ -9,6 +9,8 @@ from harness import END_OF_TURN, MASK, as_prompt, greedy, nonsense, user
 from vllm import SamplingParams
 from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
 
+from vllm_blockserve.hooks import requests
+
 
 @pytest.mark.parametrize(
     ("options", "message"),
@@ -32,6 +34,25 @@ from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
         ({"treshold": 0.5}, "did you mean 'threshold'"),
         ({"block-length": 16}, "did you mean 'block_length'"),
         ({"block_size": 16}, "did you mean 'block_length'"),
+        ({"gen_length": 64}, "send max_tokens as a parameter of the request itself"),
+        ({"temperature": 0.5}, "send temperature as a parameter"),
+        ({"cfg_scale": 1}, "did you mean 'guidance'"),
+        ({"eos_penalty": 1}, "did you mean 'end_tokens'"),
+        ({"logits_eos_inf": True}, "did you mean 'end_tokens'"),
+        ({"alg_temp": 0.1}, "random orders"),
+        ({f"key{n}": 1 for n in range(300)}, "300 keys, and the limit is 256"),
+        ({"rule": "dream", "block_length": 8}, "block_length=8 has no effect under rule='dream'"),
+        ({"confidence_top_p": 0.9}, "confidence_top_p=0.9 has no effect under rule='threshold'"),
+        ({"template": [7, 8]}, "the template has no mask"),
+        ({"template": [MASK, 1024]}, "the template has the token id 1024"),
+        ({"template": [MASK, 1.5]}, "template=.* a list of 1 to"),
+        ({"template": [MASK], "suffix": 3}, "suffix=3 has no effect with a template"),
+        ({"continuation": [7]}, "set logprobs=0"),
+        ({"continuation": [7], "threshold": 0.5}, "threshold=0.5 has no effect on the score"),
+        ({"samples": 5}, "samples=5 has no effect without continuation"),
+        ({"watch": True}, "watch has no effect on a reply that is not streamed"),
+        ({"editing_threshold": 0.5}, "editing_threshold=0.5 is not supported for LLaDA: it was not trained to edit"),
+        ({"sub_block_length": 4}, "sub_block_length=4 is not supported for LLaDA"),
         ({"policy": "cycle"}, "policy is a server option"),
         ({"blockserve": {"threshold": 0.5}}, "not under 'blockserve'"),
         ({"kv_transfer_params": {"do_remote_decode": True}}, "kv_transfer_params is not supported"),
@@ -51,8 +72,16 @@ def test_dream_needs_two_steps(dream):
     ("params", "message"),
     [
         ({"prompt_logprobs": 0}, "prompt_logprobs"),
-        ({"bad_words": ["fox"]}, "bad_words is not supported"),
-        ({"structured_outputs": StructuredOutputsParams(choice=["a"])}, "structured_outputs"),
+        ({"bad_words": ["fox"], "extra_args": {"template": [MASK]}}, "bad_words is not supported with template"),
+        ({"structured_outputs": StructuredOutputsParams(regex="(")}, "regex"),
+        ({"structured_outputs": StructuredOutputsParams(regex="a" * 300_000)}, "the limit is 262144"),
+        ({"allowed_token_ids": [7] * 300_000}, "allowed_token_ids has 300000 entries, and the limit is 262144"),
+        ({"stop": ["a"] * 2000}, "stop has 2000 entries"),
+        ({"stop": ["a" * 70_000]}, "stop has 70000 characters"),
+        ({"n": 1000, "allowed_token_ids": [7] * 9000}, r"n has 900\d{4} prompt tokens and list entries"),
+        ({"allowed_token_ids": [0], "extra_args": {"end_tokens": "never"}}, "leaves no token"),
+        ({"max_tokens": 2, "extra_args": {"template": [7, 7, MASK]}}, "max_tokens=2 .* at least 3"),
+        ({"max_tokens": 3000, "extra_args": {"template": [MASK] * 3000 + [7] * 1096}}, "take 4097 positions"),
         ({"thinking_token_budget": 5}, "thinking_token_budget is not supported"),
         ({"trace_decode_token_ids": [7]}, "trace_decode_token_ids is not supported"),
         ({"watermarking": True}, "watermarking is not supported"),
@@ -120,3 +149,18 @@ def test_options_are_read_as_people_send_them(llada):
     plain = llada.alone(nonsense(20), greedy(48, {"threshold": 0.5, "block_length": 16, "suffix": "full"}))
     assert llada.alone(nonsense(20), greedy(48, loose | {"another_plugins_key": 1})) == plain
     assert llada.alone(nonsense(20), greedy(48)) != plain
+
+
+def test_each_new_foreign_key_is_named_once_within_a_bound(llada, monkeypatch):
+    warned, front_end = [], llada.llm.llm_engine.input_processor.blockserve
+    monkeypatch.setattr(front_end, "_warned_keys", set())
+    monkeypatch.setattr(requests.logger, "warning", lambda message, key: warned.append(key))
+    for keys in (["their_a"], ["their_a", "their_b"], [f"their_{n}" for n in range(200)]):
+        llada.alone([1], greedy(1, dict.fromkeys(keys, 1)))
+    assert warned[:2] == ["their_a", "their_b"] and len(warned) == requests.MAX_WARNED_KEYS
+
+
+def test_a_request_is_not_changed_by_being_sent(llada):
+    params = SamplingParams(max_tokens=9, bad_words=["fox"], extra_args={"Threshold": "0.5", "theirs": 1})
+    before = repr(params)
+    assert llada.alone([1], params) == llada.alone([1], params) and repr(params) == before

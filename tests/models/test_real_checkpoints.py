@@ -9,8 +9,7 @@ from harness import Engine, greedy, shared, toy, user
 from vllm import EngineArgs
 from vllm.tokenizers import cached_tokenizer_from_config
 
-from vllm_blockserve.hooks.requests import stop_token_ids
-from vllm_blockserve.tools.plain import read_config
+from vllm_blockserve.models.special_tokens import end_ids
 
 NARROW_LLADA = {"d_model": 128, "n_layers": 1, "n_heads": 1, "n_kv_heads": 1, "mlp_hidden_size": 128}
 NARROW_DREAM = {"hidden_size": 128, "num_hidden_layers": 1, "num_attention_heads": 1, "num_key_value_heads": 1}
@@ -54,7 +53,7 @@ def test_loads_and_answers(tmp_path, name, mask, stops, rendered):
     engine = Engine(folder, dtype="auto", load_format="dummy", enforce_eager=True)
     config, tokenizer = engine.llm.model_config, engine.llm.get_tokenizer()
     assert (config.dtype, config.max_model_len, engine.scheduler.rules.mask_id) == (torch.bfloat16, 4096, mask)
-    assert stop_token_ids(config, tokenizer) == stops
+    assert end_ids(config.hf_config, tokenizer) == (stops[0], stops)
 
     (output,) = engine.llm.chat(user("Hi"), greedy(8, {"block_length": 8, "threshold": 0}), use_tqdm=False)
     assert len(output.outputs[0].token_ids) == 8 and mask not in output.outputs[0].token_ids
@@ -63,12 +62,18 @@ def test_loads_and_answers(tmp_path, name, mask, stops, rendered):
         assert tokenizer.encode("Hello, world 12<|mask|>") == [9707, 11, 1879, 220, 16, 17, mask]
 
 
-@pytest.mark.parametrize("name", ["LLaDA-8B-Instruct", "Dream-v0-Instruct-7B"])
-def test_the_tensors_that_we_load_are_those_of_the_index(name):
-    folder = shared("hub") / name
-    names = read_config(folder).tensor_names()
-    assert set(names) == set(json.loads((folder / "model.safetensors.index.json").read_text())["weight_map"])
-    assert len(set(names.values())) == len(names)
+def assert_tensors_of_the_index(engine, folder):
+    model, index = engine.block_pass.model, json.loads((folder / "model.safetensors.index.json").read_text())
+    assert sorted(map(model.config.checkpoint_name, model.tensor_check.shapes)) == sorted(index["weight_map"])
+
+
+@pytest.mark.parametrize(
+    ("name", "narrow"), [("LLaDA-8B-Instruct", NARROW_LLADA), ("Dream-v0-Instruct-7B", NARROW_DREAM)]
+)
+def test_the_tensors_that_we_load_are_those_of_the_index(tmp_path, name, narrow):
+    all_layers = {key: value for key, value in narrow.items() if "layers" not in key} | {"intermediate_size": 128}
+    folder = checkpoint(name, tmp_path, all_layers)
+    assert_tensors_of_the_index(Engine(folder, load_format="dummy", enforce_eager=True, max_model_len=256), folder)
 
 
 def test_trusting_remote_code_does_no_harm(tmp_path):
@@ -76,6 +81,28 @@ def test_trusting_remote_code_does_no_harm(tmp_path):
     assert cached_tokenizer_from_config(config).encode("Hello") == [9707]
 
 
-def test_llada2_is_not_supported(tmp_path):
-    with pytest.raises(ValueError, match="LLaDA2 is not supported"):
-        EngineArgs(model=str(checkpoint("LLaDA2.0-mini", tmp_path))).create_engine_config()
+@pytest.mark.parametrize(
+    ("name", "family", "block_length"),
+    [
+        *[(f"block-causal/hub/SDAR-{size}", "sdar", 4) for size in ("1.7B-Chat", "4B-Chat", "8B-Chat")],
+        ("block-causal/hub/Fast_dLLM_v2_1.5B", "fast-dllm-v2", 32),
+        *[(f"block-causal/hub/Nemotron-Labs-Diffusion-{size}", "nemotron-diffusion", 32) for size in ("3B", "14B")],
+        *[(f"moe/hub/LLaDA2.{size}", "llada2", 32) for size in ("0-mini", "0-flash", "1-mini")],
+        ("moe/hub/LLaDA-MoE-7B-A1B-Base", "llada-moe", 32),
+    ],
+)
+def test_a_newer_familys_real_config_loads_and_answers(tmp_path, name, family, block_length):
+    """Their word lists are not at hand, so the toys' tokenizers stand in."""
+    real = shared("families") / name
+    config, indexed = json.loads((real / "config.json").read_text()), (real / "model.safetensors.index.json").exists()
+    narrow = {"hidden_size": 128, "intermediate_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1}
+    narrow |= {"moe_intermediate_size": 32, "expert_intermediate_size": 32, "moe_layer_freq": [1, 1]}
+    narrow |= {} if indexed else {"num_hidden_layers": 2, "layer_types": ["full_attention"] * 2}
+    (toy(family, tmp_path) / "config.json").write_text(
+        json.dumps(config | {key: narrow[key] for key in narrow.keys() & config})
+    )
+    engine = Engine(tmp_path, load_format="dummy", enforce_eager=True, max_model_len=256)
+    assert engine.scheduler.options.defaults.block_length == block_length
+    assert len(engine.alone([1, 9], greedy(8, {"threshold": 0}))) == 8
+    if indexed:
+        assert_tensors_of_the_index(engine, real)

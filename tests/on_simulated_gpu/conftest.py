@@ -19,6 +19,9 @@ def start():
         uncompiled = {"compilation_config": SIZES | {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}}
         engine = Engine(toy(model) if isinstance(model, str) else model, **SMALL | uncompiled | arguments)
         engine.use()
+        if "cpu_offload_gb" not in arguments:  # vLLM takes the simulated weights for offloaded ones, and pins them.
+            for weight in engine.block_pass.model.parameters():
+                weight.untyped_storage().pinned = False
         return engine
 
     return start

@@ -10,13 +10,6 @@ ON = "on, and equal to the eager pass"
 ALL = os.environ.get("ALL_GOLDENS")
 
 
-def one_of_each_option(cases):
-    """For each value of each option, the case that takes the fewest passes."""
-    by_passes = sorted(cases, key=lambda case: -case.get("passes", 999))
-    chosen = {setting: case for case in by_passes for setting in case["options"].items()}
-    return [case for case in cases if case in chosen.values()]
-
-
 def assert_reference(engine, cases):
     assert engine.run_goldens(cases) == [case["tokens"] for case in cases]
 
@@ -39,8 +32,8 @@ def test_the_reference_in_mixed_batches_and_through_preemptions(engine, policy, 
     monkeypatch.setattr(engine.scheduler.pages, "release", lambda canvas: preempted.append(release(canvas)))
     cases, compiled = goldens(engine.family), len(compilers.compiles)
     engine.use(policy)
-    with engine.pool_of(26):
-        assert_reference(engine, cases if ALL or policy == "step" else one_of_each_option(cases))
+    with engine.pool_of(24):
+        assert_reference(engine, cases)
     whole = engine.block_pass.graphs
     kinds = {"trunk" if each in whole.trunks.values() else "other" for each in replays}
     assert preempted and kinds == {"trunk", "other"} and len(set(replays)) > 2 * len(whole.trunks)
@@ -56,14 +49,14 @@ def test_the_reference_in_tritons_interpreter(engine):
 
 
 def test_drafts_run_inside_the_graphs(engine, replays):
-    cases, work = [case for case in goldens(engine.family) if not case["options"]][:2], engine.scheduler.work
+    cases, work = sorted(goldens(engine.family), key=lambda case: bool(case["options"]))[:8], engine.scheduler.work
     engine.use(drafts=7)
     taken, whole = work.drafts_taken, engine.block_pass.graphs
     with engine.recording() as passes:
         for case in cases:
             assert_reference(engine, [case])
-    denoising = sum(row.step > 0 for rows in passes for row in rows.values())
-    assert work.drafts_taken > taken and sum(each in whole.trunks.values() for each in replays) >= denoising
+    denoising = sum(row.first == row.start and len(row.query) == 32 for rows in passes for row in rows.values())
+    assert work.drafts_taken > taken and sum(each in whole.trunks.values() for each in replays) >= denoising > 0
 
 
 def test_the_authors_options(engine):
@@ -82,7 +75,7 @@ def test_the_block_causal_families(start, family):
 
 
 def test_a_denoising_pass_of_32_layers_takes_at_most_ten_launches_and_one_sync(start):
-    engine = start(hf_overrides={"n_layers": 32}, load_format="dummy")
+    engine = start(hf_overrides={"n_layers": 32}, load_format="dummy", kv_cache_memory_bytes=2**25)
     for name in "abcdefg":
         engine.add(name, nonsense(9), greedy(32, {"rule": "quota"}))
     engine.step()
@@ -108,7 +101,10 @@ def test_every_sampling_feature_keeps_to_the_device_and_to_one_sync(start):
 
 
 def test_nothing_compiles_while_serving_with_triton_attention(start):
-    engine, compiled = start(attention_backend="TRITON_ATTN"), len(compilers.compiles)
+    thin = {"hf_overrides": {"n_layers": 1, "n_heads": 1, "n_kv_heads": 1}, "load_format": "dummy"}
+    one_graph = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [96]}
+    engine = start(attention_backend="TRITON_ATTN", compilation_config=one_graph, **thin)
+    compiled = len(compilers.compiles)
     assert engine.worker.describe_pass()["CUDA graphs"].endswith(f"whole: {ON}")
     engine.alone([1], greedy(2, {"block_length": 1}))
     engine.tokens([nonsense(3), nonsense(270)], greedy(4, {"block_length": 4, "threshold": 0}, logit_bias={9: 1}))

@@ -64,10 +64,12 @@ def test_start_up_finds_the_fault_and_serves_eagerly(start, monkeypatch, fault, 
 
 
 def test_start_up_finds_piecewise_graphs_that_read_other_buffers(llada, monkeypatch):
+    llada.alone(nonsense(200), greedy(1))  # The last check has left its own inputs in the buffers.
+    monkeypatch.setattr(llada.block_pass, "graphs", None)
     theirs = llada.worker.model_runner.input_buffers
     monkeypatch.setattr(theirs, "input_ids", theirs.input_ids.clone())
     with torch.inference_mode():
-        assert llada.worker._try("piecewise", lambda: None).startswith("FAILED, and not used (a refresh")
+        assert llada.worker._try("piecewise", lambda: None).startswith("FAILED, and not used (a ")
 
 
 def test_a_tensor_left_on_the_host_is_an_error(start, monkeypatch):

@@ -13,7 +13,7 @@ def with_and_without(engine, prompts, params, **settings):
     found = []
     for drafts in (7, 0):
         engine.use(drafts=drafts, **settings)
-        with engine.recording() as passes:
+        with engine.logits(lambda logits: logits / 3), engine.recording() as passes:  # As unsure as a real model.
             found.append((engine.complete(prompts, params), len(passes)))
     return found
 
@@ -55,9 +55,10 @@ def test_tokens_logprobs_and_order_are_those_without_drafts(engine, options, par
 def test_a_draft_writes_to_no_page_of_a_request(llada):
     def kv_after_three_passes(drafts):
         llada.use(drafts=drafts)
-        llada.add("a", nonsense(21), greedy(32, ONE_A_PASS, temperature=100, seed=0))  # No guess comes true.
-        for _ in range(3):
-            llada.step()
+        llada.add("a", nonsense(21), greedy(32, ONE_A_PASS, temperature=2, seed=0))
+        with llada.fixed_logits({}):  # Every draw is new, so no guess comes true.
+            for _ in range(3):
+                llada.step()
         (canvas,) = llada.scheduler.canvases.values()
         kv = torch.stack([layer.kv_cache[canvas.pages] for layer in llada.block_pass.kv.layers])
         llada.drain()
@@ -69,11 +70,11 @@ def test_a_draft_writes_to_no_page_of_a_request(llada):
 
 
 def test_drafts_take_only_what_the_requests_leave(llada):
-    prompts, params = [nonsense(30, seed) for seed in range(6)], greedy(32, ONE_A_PASS, temperature=100, seed=0)
+    prompts, params = [nonsense(30, seed) for seed in range(6)], greedy(32, ONE_A_PASS, temperature=2, seed=0)
     members = []
     for drafts in (7, 0):
         llada.use(drafts=drafts, budget=200)
-        with llada.pool_of(11), llada.recording() as passes, llada.results() as results:
+        with llada.fixed_logits({}), llada.pool_of(11), llada.recording() as passes, llada.results() as results:
             llada.tokens(prompts, params)
         members.append([len(rows) for rows in passes])
         assert max(len(result.blocks) for result in results) <= min(200 // 32, 6 + MAX_DRAFT_ROWS)
@@ -84,8 +85,8 @@ def test_drafts_take_only_what_the_requests_leave(llada):
 def test_auto_drafts_only_into_the_room_that_is_free(llada, monkeypatch, free_tokens, requests, rows):
     llada.use(drafts="auto")
     monkeypatch.setattr(llada.block_pass, "free_tokens", free_tokens)
-    with llada.results() as results:
-        llada.tokens([nonsense(9, seed) for seed in range(requests)], greedy(32, ONE_A_PASS, temperature=100))
+    with llada.fixed_logits({}), llada.results() as results:
+        llada.tokens([nonsense(9, seed) for seed in range(requests)], greedy(32, ONE_A_PASS, temperature=2))
     assert max(len(result.blocks) for result in results) == rows
 
 

@@ -34,7 +34,8 @@ def toy(family, copy_to=None, config=None, generation=None):
         return TOYS[family]
     shutil.copytree(TOYS[family], copy_to, dirs_exist_ok=True)
     for name, changes in (("config.json", config), ("generation_config.json", generation)):
-        (copy_to / name).write_text(json.dumps(json.loads((copy_to / name).read_text()) | (changes or {})))
+        if changes:
+            (copy_to / name).write_text(json.dumps(json.loads((copy_to / name).read_text()) | changes))
     return copy_to
 
 

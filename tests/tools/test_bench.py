@@ -12,21 +12,28 @@ import psutil
 import pytest
 import torch
 from harness import END_OF_TEXT, END_OF_TURN, ROOT, goldens, shared, toy, user
+from markdown_it import MarkdownIt
 from torch.utils.flop_counter import FlopCounterMode
 from vllm.utils.system_utils import kill_process_tree
 
+from vllm_blockserve.tools import cli
 from vllm_blockserve.tools.bench import arguments, engine_runs, report, results, summary
-from vllm_blockserve.tools.bench.baselines import DenseRun
-from vllm_blockserve.tools.bench.costs import Network
+from vllm_blockserve.tools.bench.baselines import DenseRun, KeptKVRun
+from vllm_blockserve.tools.bench.costs import Network, h200_seconds
+from vllm_blockserve.tools.bench.experiments import Run
+from vllm_blockserve.tools.bench.subject import Subject
 from vllm_blockserve.tools.bench.trace import PassSize, Prompt
+from vllm_blockserve.tools.bench.workloads import Request, Workload
 from vllm_blockserve.tools.plain import PlainModel
+from vllm_blockserve.tools.weights import read_model_config
 
 BLOCKSERVE = Path(sys.executable).with_name("blockserve")
+FORMAT_1_EXPERIMENTS = "speed rq1 rq2 rq3 rq4 rq5 timeline host scaling online"
 VANILLA = {"cache": "none", "suffix": "full", "rule": "quota", "steps": 32}
 
 
 def plain(family):
-    return PlainModel(toy(family), torch.float32, torch.device("cpu"))
+    return PlainModel(read_model_config(str(toy(family))), torch.float32, torch.device("cpu"))
 
 
 @pytest.mark.parametrize(
@@ -46,6 +53,14 @@ def test_each_baseline_gives_the_published_samplers_tokens(family, options, run)
     assert cases and [reply.tokens for reply in trace.replies] == [case["tokens"] for case in cases]
 
 
+@pytest.mark.parametrize("family", ["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2"])
+def test_the_block_causal_baseline_gives_the_authors_tokens(family):
+    cases = [case for case in goldens(family) if not case["options"]]
+    run = KeptKVRun(plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[])
+    replies = run.in_groups_until_stopped(3).replies
+    assert len(cases) > 1 and [reply.tokens for reply in replies] == [case["tokens"] for case in cases]
+
+
 def test_only_tokens_before_the_stop_count(llada):
     chat = [{"role": "system", "content": "Notes:" + " note" * 29}, *user("Count up from 3 to 9.")]
     prompts = [
@@ -57,7 +72,7 @@ def test_only_tokens_before_the_stop_count(llada):
     assert (static.active_at_refreshes, ours.active_at_refreshes) == ([1, 0, 0], [1])
 
 
-@pytest.mark.parametrize("family", ["llada", "dream"])
+@pytest.mark.parametrize("family", ["llada", "dream", "sdar"])
 def test_counted_flops_are_pytorchs(family):
     model, ids = plain(family), torch.ones(1, 40, dtype=torch.long)
     with torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH), FlopCounterMode(display=False) as counter:
@@ -74,9 +89,37 @@ def test_the_share_is_of_the_models_median_product_rate():
 def test_results_of_format_1_open_whole(tmp_path):
     path = Path(shutil.copy(ROOT / "tests/tools/results_format_1.json", tmp_path))
     stored, text = results.load(path), report.write(path)
-    assert {name for run in stored["runs"] for name in run["experiments"]} == set(arguments.EXPERIMENTS)
+    assert {name for run in stored["runs"] for name in run["experiments"]} == set(FORMAT_1_EXPERIMENTS.split())
     assert text.count("\n## ") == 12 and len(list(tmp_path.glob("*.png"))) == 8
     assert all(f"| {summary.speed(run):.1f} " in text for run in stored["runs"] if "rq1" in run["experiments"])
+
+
+@pytest.mark.parametrize("name", ["from_$5_to_$9.txt", "a|b", "<img src=x>", "[a](b)\n# c", "**a** `b` \\"])
+def test_a_users_names_stay_text_in_the_report_and_its_plots(tmp_path, name):
+    stored = results.load(ROOT / "tests/tools/results_format_1.json")
+    runs = [run for run in stored["runs"] if "speed" in run["experiments"]]
+    stored["runs"] = [run | {"workload": name, "model": name, "experiments": ["speed"]} for run in runs]
+    (tmp_path / "a (1).json").write_text(json.dumps(stored))
+    tokens = MarkdownIt().enable("table").parse(report.write(tmp_path / "a (1).json"))
+    inline = [token.children for token in tokens if token.type == "inline"]
+    assert [part.type for parts in inline for part in parts if part.type != "text"].count("image") == 1
+    cells = ["".join(part.content for part in parts) for parts in inline if {part.type for part in parts} == {"text"}]
+    assert cells.count(name.replace("\n", "\\n")) > len(runs) and (tmp_path / "a (1)-speed.png").exists()
+
+
+def test_the_estimate_is_the_roofline():
+    lone, crowded = PassSize(32, 16, 0, 0, 0), PassSize(4096, 0, 0, 0, 0)
+    assert h200_seconds([lone]) == pytest.approx(2 * 7.5e9 / 4.8e12, rel=0.01)
+    assert h200_seconds([crowded], fp8=True) == pytest.approx(2 * 6.98e9 * 4096 / 1978e12, rel=0.01)
+
+
+def test_dreams_plain_prompts_start_with_its_own_token(tmp_path):
+    words = (toy("dream", tmp_path) / "tokenizer.json").read_text()
+    (tmp_path / "tokenizer.json").write_text(words.replace("<|startoftext|>", "<|beginoftext|>"))
+    args = cli.build_parser().parse_args(["bench", "--no-chat-template"])
+    workloads, runs = {"w": Workload("w", [Request(" 1 2")], 32)}, [Run("w", "step")]
+    dream, llada = (Subject(read_model_config(str(model)), workloads, runs, args) for model in (tmp_path, toy("llada")))
+    assert dream.prompts["w"][0].tokens == [1, *llada.prompts["w"][0].tokens]
 
 
 def test_a_slow_run_is_not_reported_as_zero(tmp_path):

@@ -99,7 +99,7 @@ def test_another_model_is_served_as_before(tmp_path):
 def test_check_passes_a_good_model_and_fails_a_faulty_engine(capsys, monkeypatch):
     assert check.check("toy-dream", {"enforce_eager": True}) == 0
     assert capsys.readouterr().out.count("| ok |") == 3
-    monkeypatch.setattr("vllm_blockserve.worker.paged_kv.PagedKV.write_last_layer", lambda *args: None)
+    monkeypatch.setattr("vllm_blockserve.worker.on_cpu.CpuKV.write_last_layer", lambda *args: None)
     assert check.check("toy-llada", {"enforce_eager": True}) == 1
     assert "| FAILED | cache=dual" in capsys.readouterr().out
 

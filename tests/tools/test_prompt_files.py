@@ -58,3 +58,46 @@ def test_what_cannot_be_read_names_its_line(tmp_path, name, data, message):
 def test_a_named_encoding(tmp_path):
     (tmp_path / "a.txt").write_bytes(FIRST.encode("cp1252"))
     assert read_prompts(tmp_path / "a.txt", "cp1252") == [Request(FIRST)]
+
+
+def turns(*texts, first=("user", "assistant")):
+    return [{"role": first[nth % 2], "content": text} for nth, text in enumerate(texts)]
+
+
+@pytest.mark.parametrize(
+    ("record", "wanted"),
+    [
+        (
+            {"instruction": "Reverse.", "input": "fox owl", "output": "owl fox"},
+            Request("Reverse.\n\nfox owl", "owl fox"),
+        ),
+        ({"instruction": "Hi", "input": "", "output": "Yo", "text": "### Instruction: Hi Yo"}, Request("Hi", "Yo")),
+        ({"instruction": "Who?", "context": "Ann", "response": "A", "category": "qa"}, Request("Who?\n\nAnn", "A")),
+        ({"messages": turns("a", "b", "c", "d"), "prompt": "a"}, Request(turns("a", "b", "c"), "d")),
+        ({"conversations": [{"from": "human", "value": "a"}, {"from": "gpt", "value": "b"}]}, Request(turns("a"), "b")),
+        ({"prompt": turns("a"), "completion": "b"}, Request(turns("a"), "b")),
+        ({"system_prompt": "s", "question": "q"}, Request(turns("s", "q", first=("system", "user")))),
+        ({"prompt": "def f():\n", "canonical_solution": "return 1 + 2", "test": "a b c d"}, Request("def f():\n")),
+        ({"prompt": "  e\u0301\ufeff\r\n", "_context": "left out on purpose"}, Request("  e\u0301\ufeff\r\n")),
+    ],
+)
+def test_common_layouts_are_read_whole_and_as_saved(tmp_path, record, wanted):
+    (tmp_path / "a.jsonl").write_text(json.dumps(record, ensure_ascii=False))
+    assert read_prompts(tmp_path / "a.jsonl") == [wanted]
+
+
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        ({"question": "Who?", "context": "Ann", "choices": ["a", "b"]}, "the text in context, choices may belong"),
+        ({"prompt": "a", "question": "b"}, "the text in question"),
+        ({"question": "Why?", "background": "It was a dark night."}, "the text in background"),
+        ({"messages": turns("a", first=["assistant"])}, "no turn for the model to answer"),
+        ({"Prompt": "a", "prompt": "b"}, "two fields are named 'prompt'"),
+        ({"prompt": "\ud800"}, "half of a surrogate pair"),
+    ],
+)
+def test_a_record_is_never_read_in_part(tmp_path, record, message):
+    (tmp_path / "a.jsonl").write_text(json.dumps(record))
+    with pytest.raises(ValueError, match=f"line 1: .*{message}"):
+        read_prompts(tmp_path / "a.jsonl")

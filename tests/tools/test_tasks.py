@@ -37,6 +37,28 @@ def test_right_answers_score_full_marks(name):
         assert {request.prompt.count(marker) for request in workload.requests} == {shots + 1}
 
 
+CHATTY = {
+    "humaneval": [
+        lambda doc: f"Here it is:\n```python\n{doc['prompt']}{doc['canonical_solution']}```\nIt works.",
+        lambda doc: f"{doc['canonical_solution']}```\nThat is all.",
+        lambda doc: f"{doc['canonical_solution']}\nThis solves the problem.",
+        lambda doc: f"Sure.\n{doc['prompt']}{doc['canonical_solution']}\nprint(no_such_name)\n",
+    ],
+    "mbpp": [
+        lambda doc: f"Here it is:\n```python\n{doc['code']}\n```\nIt works.",
+        lambda doc: f"[BEGIN]\n{doc['code']}\n[DONE]",
+        lambda doc: f"[BEGIN] {doc['code']}\n```\nThat is all.",
+    ],
+}
+
+
+@pytest.mark.parametrize("name", CHATTY)
+def test_code_is_found_in_a_chat_models_reply(name):
+    task = load(name)
+    for style in CHATTY[name]:
+        assert task.accuracy([style(instance.doc) for instance in task.instances]) == 1
+
+
 def test_generated_code_needs_consent():
     with pytest.raises(ValueError, match="--allow-code-execution"):
         HarnessTask("mbpp", 1, None, allow_code=False, judge=None)

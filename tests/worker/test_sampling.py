@@ -167,8 +167,9 @@ def test_repetition_detection(four_words):
     assert (list(reply.token_ids), reply.finish_reason) == ([A] * 5, "repetition")
 
 
-def test_a_full_batch_with_a_real_vocabulary_stays_within_what_start_up_reserved(llada):
+def test_a_full_batch_with_a_real_vocabulary_stays_within_what_start_up_reserved(llada, monkeypatch):
     words, rows = 152064, 12
+    monkeypatch.setattr(llada.block_pass, "num_words", words)
     llada.use(max_rows=rows)
     options = {"block_length": 256, "rule": "quota", "steps": 1, "confidence": "entropy"}
     params = greedy(1, options, temperature=1, top_p=0.9, min_p=0.01, logprobs=5, allowed_token_ids=[A, B])

@@ -35,7 +35,7 @@ outputs = llm.generate(
     [SamplingParams(max_tokens=32, ignore_eos=True, extra_args=case["options"]) for case in cases],
 )
 tokens = [list(output.outputs[0].token_ids) for output in outputs]
-print("RESULT", json.dumps([llm.collective_rpc("describe_pass")[0][0], sorted(launched), tokens]))
+print("RESULT", json.dumps([llm.collective_rpc("describe_pass")[0]["attention"], sorted(launched), tokens]))
 """
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+from vllm_blockserve.decoding.options import RequestOptions
 from vllm_blockserve.decoding.rows import NO_CUTS
 
 if TYPE_CHECKING:
@@ -45,6 +46,10 @@ class Reach(ABC):
     def stride(self, block_length: int) -> int:
         """Where KV is kept, runs of this many positions before the open block see each other."""
         return 1
+
+    def proposing_length(self, options: RequestOptions) -> int:
+        """The block is filled in parts of this size, from the left."""
+        return options.block_length
 
     def most_reused(self, canvas: "Canvas") -> int:
         """How many positions' KV may come from another request."""
@@ -136,12 +141,15 @@ class SubBlocks(BlockCausal):
     }
     seeds = True
 
+    def proposing_length(self, options: RequestOptions) -> int:
+        usual = options.block_length if options.block_length % SUB_BLOCK_LENGTH else SUB_BLOCK_LENGTH
+        return options.sub_block_length or usual
+
     def span(self, canvas: "Canvas", block: list[int], step: int) -> Span:
         span, options, start = super().span(canvas, block, step), canvas.options, canvas.start
         if not span.is_step:
             return span
-        usual = options.block_length if options.block_length % SUB_BLOCK_LENGTH else SUB_BLOCK_LENGTH
-        size, first_mask = options.sub_block_length or usual, block.index(canvas.model.mask_id, span.low)
+        size, first_mask = self.proposing_length(options), block.index(canvas.model.mask_id, span.low)
         low = first_mask - first_mask % size
         high = min(low + size, len(block))
         if options.sub_block_cache and step and span.first == start and first_mask > low:

@@ -71,8 +71,7 @@ def refuse_for_other_model(args: Any, model_config: Any) -> None:
         asked = asked or f"{CONFIG_KEY!r} in --additional-config"
     if asked:
         raise ValueError(
-            f"{asked} is for LLaDA and Dream and the other diffusion models, and {model_config.model} is a "
-            f"{model_config.architecture}; leave it out"
+            f"{asked} is for diffusion models, and {model_config.model} is a {model_config.architecture}; leave it out"
         )
 
 

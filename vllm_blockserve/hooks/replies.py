@@ -9,6 +9,15 @@ from vllm_blockserve.hooks.calls import Call
 from vllm_blockserve.hooks.wrapping import wraps
 
 
+class OpenBlock(list):
+    """The tokens after the reply so far, with None for a mask."""
+
+    passes = 0
+
+    def renew(self, tokens: list[int | None]) -> None:
+        self[:], self.passes = tokens, self.passes + 1
+
+
 def asks_for_more(request: Any) -> bool:
     changed_options, *_ = request.sampling_params.extra_args[KEY]
     return bool(changed_options.keys() & {"decode_order", "watch"})
@@ -24,9 +33,12 @@ def install() -> None:
                 news, output.kv_transfer_params = output.kv_transfer_params[KEY], None
                 if state := processor.request_states.get(output.request_id):
                     # In place: vLLM merges outputs that wait, and keeps the first one's lists.
-                    extras = vars(state).setdefault(KEY, {name: [] for name in news})
+                    extras = vars(state).setdefault(
+                        KEY, {name: OpenBlock() if name == "open_block" else [] for name in news}
+                    )
                     extras.get("decode_order", []).extend(news.get("decode_order", ()))
-                    extras.get("open_block", [])[:] = news.get("open_block", ())
+                    if "open_block" in news:
+                        extras["open_block"].renew(news["open_block"])
         return stock(processor, engine_core_outputs, *args, **kwargs)
 
     @wraps(RequestState, "_new_completion_output")
@@ -49,7 +61,8 @@ async def relayed(outputs: AsyncGenerator, call: Call, first_choice: int, tokeni
                 news: dict[str, Any] = {}
                 if hasattr(choice, "open_block"):
                     pieces = (None if token is None else tokenizer.decode([token]) for token in choice.open_block)
-                    news |= {"tokens": len(choice.token_ids), "open_block": list(pieces)}
+                    news |= {"passes": choice.open_block.passes, "tokens": len(choice.token_ids)}
+                    news["open_block"] = list(pieces)
                 if choice.finish_reason and hasattr(choice, "decode_order"):
                     news["decode_order"] = call.decode_orders[first_choice + choice.index] = choice.decode_order
                 comments += [{"index": first_choice + choice.index} | news] if news else []

@@ -64,6 +64,8 @@ class FrontEnd:
         params, prompt_len, call = request.sampling_params, len(request.prompt_token_ids), current_call.get() or Call()
         compat.add_stop_tokens(params, self._end_ids)
         self._check_a_token_remains(params, options)
+        for word in params.bad_words or ():  # vLLM leaves out the form after a space if it has another length.
+            params.bad_words_token_ids.append(self.tokenizer.encode(f" {word.lstrip()}", add_special_tokens=False))
         answers.settle(params, options, prompt_len, self.rules, self._pool_tokens())
         entries = prompt_len + len(options.template or options.continuation or ()) + limits.check_sizes(params)
         limits.check_total(call, params.n, entries)
@@ -118,7 +120,8 @@ class FrontEnd:
             )
 
     def _check_prompt(self, token_ids: list[int]) -> None:
-        if not 0 < len(token_ids) < (limit := self.rules.max_model_len):
+        limit = self.rules.max_model_len
+        if not 0 < len(token_ids) < limit:
             fault = f"has {len(token_ids)} tokens" if len(token_ids) else "is empty (0 tokens)"
             message = f"the prompt {fault}; it needs from 1 to {limit - 1}, as max_model_len is {limit}"
             raise RequestError(message, parameter="prompt")

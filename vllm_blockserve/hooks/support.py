@@ -80,12 +80,13 @@ SAMPLING_PARAMS = [
     works(
         "As in vLLM.",
         """max_tokens detokenize skip_special_tokens spaces_between_special_tokens include_stop_str_in_output
-        output_kind stream_interval skip_clone output_text_buffer_length repetition_detection skip_reading_prefix_cache""",
+        output_kind stream_interval skip_clone output_text_buffer_length repetition_detection
+        skip_reading_prefix_cache""",
     ),
     works("The block is then filled from the left.", "structured_outputs bad_words"),
     refused(OUT_OF_ORDER, "thinking_token_budget trace_decode_token_ids watermarking"),
     refused(
-        "a position sees its own token, so a prompt has no logprobs; score text with the option `continuation`",
+        "a position sees its own token, so a prompt has no logprobs; use the option `continuation`",
         "prompt_logprobs prompt_logprob_token_ids prompt_logprob_start",
     ),
     refused("a position is routed anew in each pass", "routed_experts_prompt_start"),

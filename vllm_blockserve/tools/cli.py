@@ -1,6 +1,7 @@
 """The `blockserve` command."""
 
 import argparse
+import importlib.util
 import json
 import sys
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 from vllm_blockserve.tools import checkpoints, local_env
 from vllm_blockserve.tools.bench import arguments as bench_arguments
 
-MODEL_HELP = "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid or :full"
+MODEL_HELP = (
+    "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid, :wide or :full, and then -int8"
+)
 
 
 def json_object(text: str) -> dict[str, Any]:
@@ -18,11 +21,15 @@ def json_object(text: str) -> dict[str, Any]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="blockserve", description="Tools for LLaDA and Dream on vLLM.")
+    parser = argparse.ArgumentParser(prog="blockserve", description="Tools for diffusion language models on vLLM.")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="watch requests of different lengths being answered together")
+    demo = commands.add_parser(
+        "demo", help="watch requests of different lengths being answered together, and one denoise"
+    )
     check = commands.add_parser("check", help="check a model on this machine, and print a report for a bug")
     bench = commands.add_parser("bench", help="measure against Fast-dLLM and the BlockServe paper")
+    commands.add_parser("eval", add_help=False, help="lm-evaluation-harness on this engine; takes lm_eval's arguments")
+    commands.add_parser("support", help="list every route, parameter and flag of vLLM, and whether it works")
     demo.add_argument("model", nargs="?", default="toy-llada", help=MODEL_HELP)
     check.add_argument("model", help=MODEL_HELP)
     bench.add_argument("models", nargs="*", metavar="model", help=f"{MODEL_HELP} (default: both toys)")
@@ -35,8 +42,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = build_parser().parse_args(argv)
-    if args.command == "bench":
+    parser = build_parser()
+    args, rest = parser.parse_known_args(argv)
+    if args.command == "eval":
+        args.rest = rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if args.command in ("eval", "support"):
+        local_env.prepare(offline=False)
+    elif args.command == "bench":
         downloads = args.tasks and not args.datasets
         local_env.prepare(offline=all(map(checkpoints.is_local, args.models)) and not downloads)
     else:
@@ -51,6 +65,17 @@ def main(argv: list[str] | None = None) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     # Imported here, because vLLM reads the environment on import, and because --help should be quick.
+    if args.command == "support":
+        from vllm_blockserve.hooks.support import as_markdown
+
+        print(as_markdown())
+        return 0
+    if args.command == "eval":
+        if importlib.util.find_spec("lm_eval") is None:
+            raise ValueError("this needs lm-evaluation-harness; install this package's [eval] extra")
+        from vllm_blockserve.tools.evaluation import evaluate
+
+        return evaluate(args.rest)
     if args.command == "demo":
         from vllm_blockserve.tools.demo import demo
 

@@ -1,13 +1,16 @@
-"""`blockserve demo`: requests of different lengths, answered together by real vLLM."""
+"""`blockserve demo`: requests of different lengths, answered together by real vLLM, and one as it denoises."""
 
+import shutil
+import sys
 import time
 from typing import Any
 
 from vllm import LLM, SamplingParams
 
 from vllm_blockserve.decoding.rows import Row
-from vllm_blockserve.tools.checkpoints import checkpoint_folder
+from vllm_blockserve.tools import checkpoints
 from vllm_blockserve.tools.internals import watching_passes
+from vllm_blockserve.tools.markdown import printable
 
 QUESTIONS = {
     "A": "Count up from 1 to 100.",
@@ -19,7 +22,9 @@ QUESTIONS = {
 }
 SEATS = 4
 # The toy is sure of a whole block at once. A quota makes it take several passes, as a real model does.
-PARAMS = SamplingParams(temperature=0, max_tokens=160, extra_args={"rule": "quota", "steps": 4})
+STEPS, WATCHED_STEPS = 4, 8
+WATCHED = "Count up from 1 to 29."
+MASK, FRAME_SECONDS = "░", 0.25
 
 
 def demo(model: str, engine_args: dict[str, Any]) -> int:
@@ -27,14 +32,15 @@ def demo(model: str, engine_args: dict[str, Any]) -> int:
     if model.startswith("toy-"):
         print("This is a toy that only counts, repeats and knows some capitals; its speed says nothing of an 8B model.")
     defaults = {"enforce_eager": True, "max_num_seqs": SEATS, "use_tqdm_on_load": False}
-    llm = LLM(str(checkpoint_folder(model)), **defaults | engine_args)
+    llm = LLM(checkpoints.resolve(model), **defaults | engine_args)
     chats = [[{"role": "user", "content": question}] for question in QUESTIONS.values()]
-    llm.chat(chats, PARAMS, use_tqdm=False)  # So that the timed run has no first-call costs.
+    params = SamplingParams(temperature=0, max_tokens=160, extra_args=_in_steps(llm, STEPS))
+    llm.chat(chats, params, use_tqdm=False)  # So that the timed run has no first-call costs.
 
     passes: list[dict[str, Row]] = []
     with watching_passes(llm, passes.append):
         began = time.perf_counter()
-        outputs = llm.chat(chats, PARAMS, use_tqdm=False)
+        outputs = llm.chat(chats, params, use_tqdm=False)
         seconds = time.perf_counter() - began
 
     print("\nEach column is a forward pass: R refreshes a row to open a block, = denoises it, . waits for a seat.\n")
@@ -45,8 +51,34 @@ def demo(model: str, engine_args: dict[str, Any]) -> int:
     print()
     for name, output in zip(QUESTIONS, outputs):
         reply = output.outputs[0]
-        text = reply.text if len(reply.text) <= 70 else f"{reply.text[:40]} ... {reply.text[-24:]}"
+        text = printable(reply.text if len(reply.text) <= 70 else f"{reply.text[:40]} ... {reply.text[-24:]}")
         print(f"  {name}  {len(reply.token_ids):3} tokens  {text}")
     tokens = sum(len(output.outputs[0].token_ids) for output in outputs)
     print(f"\n{tokens} tokens in {len(passes)} passes and {seconds:.2f} s: {tokens / seconds:.0f} tokens a second")
+    _watch(llm)
     return 0
+
+
+def _in_steps(llm: LLM, steps: int) -> dict[str, Any]:
+    return {} if llm.model_config.hf_config.reach.keeps_kv else {"rule": "quota", "steps": steps}
+
+
+def _watch(llm: LLM) -> None:
+    """In a terminal one line changes in place. Elsewhere each pass gets a line."""
+    print(f"\n{WATCHED} ({MASK} is a mask)\n")
+    tokenizer, engine, live = llm.get_tokenizer(), llm.llm_engine, sys.stdout.isatty()
+    chat = [{"role": "user", "content": WATCHED}]
+    prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_dict=False)
+    params = SamplingParams(temperature=0, max_tokens=96, extra_args=_in_steps(llm, WATCHED_STEPS) | {"watch": True})
+    engine.add_request("watched", {"type": "token", "prompt_token_ids": prompt}, params)
+    while engine.has_unfinished_requests():
+        began = time.perf_counter()
+        for (reply,) in (output.outputs for output in engine.step()):
+            block = (
+                f" {MASK}" if token is None else tokenizer.decode([token], skip_special_tokens=True)
+                for token in reply.open_block
+            )
+            line = printable(reply.text + "".join(block))[4 - shutil.get_terminal_size((120, 24)).columns :]
+            print(f"\r\x1b[K  {line}" if live else f"  {line}", end="" if live else "\n", flush=True)
+            time.sleep(live * max(FRAME_SECONDS - (time.perf_counter() - began), 0))
+    print()

@@ -1,7 +1,7 @@
 """The parts of an `LLM` whose engine runs in this process (VLLM_ENABLE_V1_MULTIPROCESSING=0)."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest import mock
 
@@ -17,20 +17,30 @@ def worker_of(llm: Any) -> Any:
     return llm.llm_engine.engine_core.engine_core.model_executor.driver_worker.worker
 
 
+def added_as(row: Row) -> str:
+    """The id that the row's request was added under. vLLM has appended a dash and random digits."""
+    return row.request_id.rsplit("-", 1)[0]
+
+
 @contextmanager
-def watching_passes(llm: Any, watch: Callable[[dict[str, Row]], None]) -> Iterator[None]:
-    """Call `watch` just before each pass, with its main rows by the ids that their requests were added under."""
+def watching_rows(llm: Any, watch: Callable[[list[Row]], None]) -> Iterator[None]:
+    """Call `watch` just before each pass, with all its rows."""
     scheduler = scheduler_of(llm)
     schedule = scheduler.schedule
 
     def watched(*args: Any) -> Any:
         batch = schedule(*args)
-        if batch.work.rows:  # vLLM has appended a dash and random digits to each id.
-            watch({row.request_id.rsplit("-", 1)[0]: row for row in batch.work.rows if row.role == "main"})
+        if batch.work.rows:
+            watch(batch.work.rows)
         return batch
 
     with mock.patch.object(scheduler, "schedule", watched):
         yield
+
+
+def watching_passes(llm: Any, watch: Callable[[dict[str, Row]], None]) -> AbstractContextManager[None]:
+    """The same, with each request's main row."""
+    return watching_rows(llm, lambda rows: watch({added_as(row): row for row in rows if row.role == "main"}))
 
 
 @contextmanager

@@ -17,13 +17,13 @@ SHARE_WITHIN = 0.8
 ROWS = 3
 
 
-def mismatch(trials: Trials, dtype: torch.dtype) -> str | None:
+def mismatch(trials: Trials, dtype: torch.dtype, largest_graph: int) -> str | None:
     """How the passes with the graphs that are now set differ from those without any."""
-    block_pass, found = trials.block_pass, _results(trials)
+    block_pass, found = trials.block_pass, _results(trials, largest_graph)
     kept = block_pass.trunk, block_pass.graphs
     block_pass.trunk, block_pass.graphs = EagerTrunk(block_pass.model, block_pass.kv, block_pass.buffers), None
     try:
-        wanted = _results(trials)
+        wanted = _results(trials, largest_graph)
     finally:
         block_pass.trunk, block_pass.graphs = kept
     for kind, values in wanted.items():
@@ -32,11 +32,13 @@ def mismatch(trials: Trials, dtype: torch.dtype) -> str | None:
     return None
 
 
-def _results(trials: Trials) -> dict[str, np.ndarray]:
+def _results(trials: Trials, largest_graph: int) -> dict[str, np.ndarray]:
     """The second and third passes rest on the KV of the first, so a wrong write shows too."""
-    length, num_words = trials.block_length, trials.block_pass.num_words
-    context = LONGEST_SEGMENT + 5
-    count = min(ROWS, (trials.num_pages - 1) // -(-(context + length) // trials.page_size)) or 1
+    length = max(min(trials.block_length, largest_graph) - 1, 1)  # One short, so that a graph has to pad.
+    context, num_words = LONGEST_SEGMENT + 5, trials.block_pass.num_words
+    count = (
+        min(ROWS, largest_graph // length, (trials.num_pages - 1) // -(-(context + length) // trials.page_size)) or 1
+    )
     opening = trials.rows(count, context, length, refresh=True, seed=1)
     later = replace(trials.rows(len(opening.rows), context, length, seed=2), clears=[])
     reporting = Sampling(num_logprobs=0, logprob_token_ids=range(0, num_words, max(num_words // 16, 1)))

@@ -75,7 +75,9 @@ class GpuWorker(BlockWorkerBase, Worker):
         block_pass, before = self.block_pass, (self.block_pass.trunk, self.block_pass.graphs)
         try:
             turn_on()
-            fault = graph_check.mismatch(self.trials, self.model_config.dtype)
+            fault = graph_check.mismatch(
+                self.trials, self.model_config.dtype, self.compilation_config.max_cudagraph_capture_size
+            )
         except Exception as error:  # Drivers and kernels raise all kinds.
             fault = f"{type(error).__name__}: {error}"
         if not worst_of_ranks(fault is not None):

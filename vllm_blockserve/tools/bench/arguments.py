@@ -3,8 +3,21 @@
 import argparse
 from pathlib import Path
 
-EXPERIMENTS = ("speed", "rq1", "rq2", "rq3", "rq4", "rq5", "timeline", "host", "scaling", "online")
-SYSTEMS = ("vanilla", "static", "paper", "fixed", "budget", "cycle", "step")
+EXPERIMENTS = (
+    "speed",
+    "rq1",
+    "rq2",
+    "rq3",
+    "rq4",
+    "rq5",
+    "timeline",
+    "host",
+    "scaling",
+    "online",
+    "drafts",
+    "estimate",
+)
+SYSTEMS = ("vanilla", "static", "paper", "authors", "fixed", "budget", "cycle", "step")
 WORKLOADS = ("long-prompt", "short-prompt", "short-answer", "mixed")
 TASKS = ("gsm8k", "humaneval", "mbpp", "math", "truthfulqa")
 

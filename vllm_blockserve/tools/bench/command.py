@@ -14,13 +14,13 @@ from typing import Any
 
 from tqdm import tqdm
 
+from vllm_blockserve.tools import checkpoints
 from vllm_blockserve.tools.bench import experiments, report, results
 from vllm_blockserve.tools.bench.experiments import Run
 from vllm_blockserve.tools.bench.prompt_files import read_prompts
 from vllm_blockserve.tools.bench.summary import label
 from vllm_blockserve.tools.bench.tasks import HarnessTask, Judge, require_consent
 from vllm_blockserve.tools.bench.workloads import BUILT_IN_LIMIT, Workload, built_in
-from vllm_blockserve.tools.checkpoints import checkpoint_folder
 
 DEFAULT_LIMIT = 256
 DEFAULT_REQUESTS, QUICK_REQUESTS = 32, 16
@@ -40,7 +40,11 @@ def bench(args: argparse.Namespace) -> int:
     args.models = args.models or [f"toy-{name}:{'tiny' if args.quick else 'mid'}" for name in ("llada", "dream")]
     names = [*args.workloads, *args.tasks, *map(str, args.prompts)]
     runs = experiments.plan(args.experiments, names, args.batch_sizes, args.quick)
-    if not (runs := [run for run in runs if run.system in args.systems]):
+    if not (
+        runs := [
+            run for run in runs if run.system in args.systems or (run.system == "static" and "authors" in args.systems)
+        ]
+    ):
         raise ValueError(f"the experiments {', '.join(args.experiments)} use none of {', '.join(args.systems)}")
 
     path, status = _start_results(args), 0
@@ -127,12 +131,21 @@ def _records(
 ) -> Iterator[tuple[int, Run, dict]]:
     from vllm_blockserve.tools.bench.online import measure_online
     from vllm_blockserve.tools.bench.subject import Subject
+    from vllm_blockserve.tools.weights import read_model_config
 
     def starting(run: Run) -> None:
         progress.set_postfix_str(f"{run.experiments[0]} {run.workload} {label(run.system, run.settings)}")
 
     workloads = {name: _workload(name, args) for name in dict.fromkeys(run.workload for run in runs)}
-    subject = Subject(checkpoint_folder(model), workloads, runs, args)
+    config = read_model_config(checkpoints.resolve(model), args.engine_args)
+    planned, runs = len(runs), experiments.for_family(runs, config.hf_config)
+    if len(runs) < planned:
+        why = f"{config.hf_config.title} is block-causal, so it has no refresh, no suffix and one yardstick"
+        progress.write(f"{planned - len(runs)} runs are left out: {why}.", file=sys.stderr)
+        progress.total = len(runs) * args.repeats
+    if not runs:
+        return
+    subject = Subject(config, workloads, runs, args)
     for repeat in range(args.repeats):
         if "online" in runs[0].experiments:
             yield from ((repeat, run, record) for run, record in measure_online(subject, runs, starting))

@@ -1,12 +1,12 @@
 """Each experiment as the list of runs that it needs. A run that several need is measured once."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 MAIN_WORKLOADS = ("long-prompt", "short-prompt", "short-answer")
-DENSE_SYSTEMS = ("vanilla", "static", "paper")
+DENSE_SYSTEMS = ("vanilla", "static", "paper", "authors")
 OWN_WORKLOADS = {
     "speed": MAIN_WORKLOADS,
     "rq1": MAIN_WORKLOADS,
@@ -14,6 +14,8 @@ OWN_WORKLOADS = {
     "rq2": ("mixed",),
     "rq3": ("mixed",),
     "timeline": ("mixed",),
+    "drafts": ("mixed",),
+    "estimate": ("mixed",),
 }
 ABLATIONS: dict[str, tuple] = {
     "block_length": (16, 32, 64),
@@ -23,6 +25,7 @@ ABLATIONS: dict[str, tuple] = {
 }
 HOST_ROWS = 64
 CAPACITY_LIMIT = 1024
+ESTIMATED_SEATS = (1, 16, 64)
 
 
 @dataclass
@@ -44,6 +47,20 @@ def plan(experiments: Sequence[str], workloads: Sequence[str], batches: Sequence
                     runs.append(run)
                 runs[runs.index(run)].experiments.append(name)
     return runs
+
+
+def for_family(runs: Sequence[Run], family: Any) -> list[Run]:
+    """A block-causal family has its authors' sampler as its one yardstick, and lacks some options."""
+    if not family.reach.keeps_kv:
+        return list(runs)
+    runs = [replace(run, system="authors") if run.system == "static" else run for run in runs]
+    refused = family.reach.refuses.keys()
+    return [
+        run
+        for run in runs
+        if run.system not in ("vanilla", "paper")
+        and not any({name, f"{name}={value}"} & refused for name, value in run.settings.items())
+    ]
 
 
 def _runs(name: str, workload: str, batches: Sequence[int] | None, quick: bool) -> Iterator[tuple[str, dict]]:
@@ -78,6 +95,13 @@ def _runs(name: str, workload: str, batches: Sequence[int] | None, quick: bool) 
         yield from ((policy, {"waiting": waiting}) for policy in ("step", "cycle") for waiting in (1000, 10_000))
     elif name == "scaling":
         yield from (("step", {"seats": middle, "times": times}) for times in (1, 10))
+    elif name == "drafts":
+        for rule in ({}, {"rule": "quota"}):
+            yield from (("step", {"seats": 1, "drafts": drafts} | rule) for drafts in (0, 7))
+        yield from (("step", {"drafts": drafts} | seats) for seats in ({"seats": 1}, {}) for drafts in (0, "auto"))
+    elif name == "estimate":
+        yield from (("step", {"seats": seats, "drafts": 0, "at_least": 2 * seats}) for seats in ESTIMATED_SEATS)
+        yield "step", {"seats": 1, "drafts": 7, "at_least": 2}
     elif name == "online":
         loads = (0.5, 1.0) if quick else (0.25, 0.5, 0.75, 1.0)
         yield from ((policy, {"load": load}) for policy in ("step", "cycle") for load in loads)

@@ -30,7 +30,7 @@ def measure_online(
         starting(own_runs[0])
         with (
             tempfile.TemporaryDirectory() as scratch,
-            LocalServer(subject.folder, *_flags(subject, policy), log=Path(scratch) / "server.log") as server,
+            LocalServer(subject.model, *_flags(subject, policy), log=Path(scratch) / "server.log") as server,
         ):
             for run in own_runs:
                 starting(run)

@@ -10,11 +10,13 @@ from matplotlib.patches import Patch
 
 from vllm_blockserve.tools.bench import summary
 from vllm_blockserve.tools.bench.summary import NAMES, Record, grouped, rate_text, speed
+from vllm_blockserve.tools.markdown import printable
 
 COLOURS = {
     "vanilla": "#999999",
     "static": "#0072b2",
     "paper": "#56b4e9",
+    "authors": "#0072b2",
     "fixed": "#e69f00",
     "budget": "#d55e00",
     "cycle": "#cc79a7",
@@ -33,7 +35,7 @@ def draw(experiment: str, records: list[Record], path: Path) -> bool:
     cases = summary.by_case(records)
     figure = Figure(figsize=(width, height * len(cases)), layout="constrained")
     for panel, ((model, workload), runs) in zip(figure.subfigures(len(cases), squeeze=False).flat, cases.items()):
-        panel.suptitle(f"{model}, {workload}", fontweight="bold")
+        panel.suptitle(printable(f"{model}, {workload}"), fontweight="bold", parse_math=False)
         plot(panel, runs)
     figure.savefig(path, dpi=100)
     return True

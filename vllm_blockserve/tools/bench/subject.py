@@ -2,48 +2,44 @@
 
 import argparse
 import sys
-import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import cycle, islice
-from pathlib import Path
 from statistics import mean
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from vllm import LLM, EngineArgs
-from vllm.plugins import load_general_plugins
-from vllm.tokenizers import get_tokenizer
 from vllm.usage.usage_lib import UsageContext
 
 from vllm_blockserve.cpu.products import float32_copies_fit, product_dtype
-from vllm_blockserve.decoding.options import REQUEST_READERS, read_server_options
+from vllm_blockserve.decoding.options import REQUEST_READERS
 from vllm_blockserve.hooks.flags import LEAST_DEFAULT_BUDGET
-from vllm_blockserve.hooks.requests import stop_token_ids
+from vllm_blockserve.models import special_tokens
+from vllm_blockserve.models.family import server_options
 from vllm_blockserve.tools import machine
-from vllm_blockserve.tools.bench import engine_runs
-from vllm_blockserve.tools.bench.baselines import BLOCK, DenseRun
+from vllm_blockserve.tools.bench import engine_runs, host
+from vllm_blockserve.tools.bench.baselines import BLOCK, KeptKVRun
 from vllm_blockserve.tools.bench.costs import Network
 from vllm_blockserve.tools.bench.experiments import CAPACITY_LIMIT, DENSE_SYSTEMS, HOST_ROWS, Run
 from vllm_blockserve.tools.bench.trace import Prompt, Trace
 from vllm_blockserve.tools.bench.workloads import Workload
-from vllm_blockserve.tools.internals import pool_limited_to, scheduler_of
-from vllm_blockserve.tools.plain import PlainModel, read_config
+from vllm_blockserve.tools.internals import pool_limited_to, scheduler_of, worker_of
+from vllm_blockserve.tools.plain import PlainModel
 
 # Room for the last block of the longest length in the ablations.
 SPARE_POSITIONS = 64
-PRODUCT_ROWS = 1024
 
 
 class Subject:
-    def __init__(self, folder: Path, workloads: dict[str, Workload], runs: Sequence[Run], args: argparse.Namespace):
-        load_general_plugins()
-        self.folder, self.workloads, self.args = folder, workloads, args
-        self.config, self.tokenizer = read_config(folder), get_tokenizer(str(folder))
-        self.stop_ids = stop_token_ids(SimpleNamespace(hf_config=self.config), self.tokenizer)
+    def __init__(
+        self, model_config: Any, workloads: dict[str, Workload], runs: Sequence[Run], args: argparse.Namespace
+    ):
+        self.model, self._model_config, self.workloads, self.args = model_config.model, model_config, workloads, args
+        self.config, self.tokenizer = model_config.hf_config, special_tokens.tokenizer_of(model_config)
+        _, self.stop_ids = special_tokens.end_ids(self.config, self.tokenizer)
         self.prompts = {name: self._tokenize(workload) for name, workload in workloads.items()}
         fastest = product_dtype(getattr(torch, args.dtype), machine.device().type)
         self.baseline_dtype = args.baseline_dtype or str(fastest).removeprefix("torch.")
@@ -53,6 +49,8 @@ class Subject:
         default = EngineArgs.get_batch_defaults(1)[0][UsageContext.LLM_CLASS]
         default = max(default, LEAST_DEFAULT_BUDGET, self.max_model_len)
         self.default_budget = args.engine_args.get("max_num_batched_tokens", default)
+        batches = (run.settings.get(name, 0) for run in runs for name in ("batch", "seats"))
+        self._most_seats = max(EngineArgs.get_batch_defaults(1)[1][UsageContext.LLM_CLASS], *batches)
         self.largest_budget = max(self._budget(run) for run in runs)
 
     @cached_property
@@ -60,14 +58,15 @@ class Subject:
         arguments = {"dtype": self.args.dtype, "max_model_len": self.max_model_len, "enforce_eager": self.args.quick}
         if machine.device().type != "cpu":
             arguments["gpu_memory_utilization"] = 0.5  # The baselines share the device.
+        arguments["max_num_seqs"] = self._most_seats
         arguments |= self.args.engine_args | {"max_num_batched_tokens": self.largest_budget}
-        llm = LLM(str(self.folder), use_tqdm_on_load=False, **arguments)
-        engine_runs.run(llm, [Prompt([0], BLOCK)], {"rule": "quota", "steps": 2}, lambda: None)  # To warm up.
+        llm = LLM(self.model, use_tqdm_on_load=False, **arguments)
+        engine_runs.run(llm, [Prompt([0], BLOCK)], {"threshold": 0}, lambda: None)  # To warm up.
         return llm
 
     @cached_property
     def plain(self) -> PlainModel:
-        model = PlainModel(self.folder, getattr(torch, self.baseline_dtype), machine.device())
+        model = PlainModel(self._model_config, getattr(torch, self.baseline_dtype), machine.device())
         ids = torch.ones(1, BLOCK, dtype=torch.long, device=model.device)
         model.logits(model.hidden(ids, ids, ids.bool(), None, None))  # To warm up.
         return model
@@ -81,10 +80,13 @@ class Subject:
     def measure(self, run: Run) -> dict[str, Any]:
         prompts, settings = self.prompts[run.workload], run.settings
         prompts = prompts[: settings.get("requests")] * settings.get("times", 1)
+        prompts = list(islice(cycle(prompts), max(len(prompts), settings.get("at_least", 0))))
         if run.system in DENSE_SYSTEMS:
-            dense, batch = DenseRun(self.plain, prompts, self.stop_ids), settings["batch"]
+            dense, batch = KeptKVRun(self.plain, prompts, self.stop_ids), settings["batch"]
             if run.system == "paper":
                 trace = dense.as_published(batch * self._longest_row(run))
+            elif run.system == "authors":
+                trace = dense.in_groups_until_stopped(batch)
             else:
                 trace = dense.in_groups(batch, vanilla=run.system == "vanilla")
             return self.record(run, prompts, trace) | {"dtype": self.baseline_dtype}
@@ -92,7 +94,7 @@ class Subject:
         self._use_policy(run)
         if "waiting" in settings:
             queue = list(islice(cycle(prompts), HOST_ROWS + settings["waiting"]))
-            return engine_runs.host_times(self.llm, queue, HOST_ROWS, num_passes=5)
+            return host.host_times(self.llm, queue, HOST_ROWS, num_passes=5)
         return self._run_engine(run, prompts)
 
     def record(self, run: Run, prompts: Sequence[Prompt], trace: Trace) -> dict[str, Any]:
@@ -129,30 +131,38 @@ class Subject:
                 enough = 2 * cap // (min(len(prompt.tokens) for prompt in prompts) + BLOCK)
                 prompts = [Prompt(prompt.tokens, CAPACITY_LIMIT) for prompt in islice(cycle(prompts), enough)]
                 extra = {"kv_tokens": cap, "page_size": page}
+            spent = stack.enter_context(host.timing(llm)) if "estimate" in run.experiments else None
             rates = [self._product_rate()] if measures_rate else []
             trace = engine_runs.run(llm, prompts, options, lambda: memory.append(engine_runs.memory_in_use()))
         if measures_rate:
             extra["product_flops_per_second"] = mean([*rates, self._product_rate()])
-        extra["flops"] = sum(map(Network.of(self.config).flops, trace.sizes))
+        if spent:
+            extra["host_seconds"] = (spent["pass"] - spent["device"]) / 1000
+        skipping = getattr(worker_of(llm).block_pass.model, "skips", False)
+        extra["flops"] = sum(Network.of(self.config).flops(size, skipping) for size in trace.sizes)
         return self.record(run, prompts, trace) | extra | {"peak_bytes": max(memory)}
 
     def _use_policy(self, run: Run) -> None:
         scheduler, settings = scheduler_of(self.llm), run.settings
         seats = settings["batch"] if run.system == "fixed" else settings.get("seats", scheduler.max_num_active_reqs)
         policy = "step" if run.system == "step" else "cycle"
-        options = replace(scheduler.options, policy=policy, sort=settings.get("sort", True))
+        options = server_options(scheduler.vllm_config)
+        drafts = settings.get("drafts", options.drafts if run.system in ("step", "cycle") else 0)  # The paper has none.
+        options = replace(options, policy=policy, sort=settings.get("sort", True), drafts=drafts)
         if run.system in ("fixed", "budget") or "waiting" in settings:
             options = replace(options, max_wait=float("inf"))  # The paper's queue has no ageing.
-        else:
-            options = replace(options, max_wait=read_server_options(scheduler.vllm_config.additional_config).max_wait)
-        scheduler.use_policy(options, self._budget(run), HOST_ROWS if "waiting" in settings else seats)
+        scheduler.use_policy(
+            options,
+            self._budget(run),
+            min(HOST_ROWS if "waiting" in settings else seats, scheduler.max_num_active_reqs),
+        )
 
     def _budget(self, run: Run) -> int:
         """With a batch size, as in the paper: what a static batch of that size has to reserve."""
         settings = run.settings
         rows = settings.get("batch") or settings.get("seats") or settings.get("memory_of_static_rows")
         rows = HOST_ROWS if "waiting" in settings else rows
-        if not rows or run.system in DENSE_SYSTEMS:
+        if not rows or run.system in DENSE_SYSTEMS or "drafts" in settings:
             return self.default_budget
         row = self._longest_row(run) + (SPARE_POSITIONS if run.system == "fixed" else 0)
         return max(rows * row, min(row + SPARE_POSITIONS, self.max_model_len))
@@ -164,13 +174,15 @@ class Subject:
 
     def _tokenize(self, workload: Workload) -> list[Prompt]:
         prompts, context = [], self.config.max_position_embeddings
-        templated = workload.as_chat and self.tokenizer.chat_template and not self.args.no_chat_template
+        templated = self.tokenizer.chat_template and not self.args.no_chat_template
+        start = [token] if (token := self.tokenizer.get_vocab().get(self.config.plain_prompt_start)) is not None else []
         for number, request in enumerate(workload.requests, 1):
             chat = [{"role": "user", "content": request.prompt}] if isinstance(request.prompt, str) else request.prompt
             if templated:
                 tokens = self.tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_dict=False)
             else:
                 tokens = self.tokenizer.encode("\n".join(message["content"] for message in chat))
+                tokens = start + tokens if tokens[:1] != start else tokens
             limit = request.max_tokens or workload.max_tokens
             if workload.scorer and len(tokens) > context - limit > 0:  # As the harness does with its own models.
                 print(f"Request {number} of {workload.name} loses its start, to fit the context.", file=sys.stderr)
@@ -184,14 +196,6 @@ class Subject:
         return prompts
 
     def _product_rate(self) -> float:
-        """FLOPs a second of F.linear on a layer's shapes, in the type that the baselines use."""
-        like = {"dtype": getattr(torch, self.baseline_dtype), "device": machine.device()}
-        shapes = Network.of(self.config).layer_matrices
-        pairs = [(torch.randn(PRODUCT_ROWS, shape[1], **like), torch.randn(shape, **like)) for shape in shapes]
-        flops, began = 0, time.perf_counter()
-        while time.perf_counter() - began < (0.2 if self.args.quick else 2):
-            for x, weight in pairs:
-                torch.nn.functional.linear(x, weight)
-                flops += 2 * PRODUCT_ROWS * weight.numel()
-            machine.wait_for_device()
-        return flops / (time.perf_counter() - began)
+        """In the type that the baselines use."""
+        shapes, dtype = Network.of(self.config).layer_matrices, getattr(torch, self.baseline_dtype)
+        return machine.product_rate(shapes, dtype, 0.2 if self.args.quick else 2)

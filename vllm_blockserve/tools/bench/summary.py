@@ -12,6 +12,7 @@ NAMES = {
     "vanilla": "Vanilla",
     "static": "Fast-dLLM (static)",
     "paper": "BlockServe as published",
+    "authors": "The authors' sampler",
     "fixed": "BlockServe Fixed",
     "budget": "BlockServe Budget",
     "cycle": "cycle",

@@ -43,7 +43,7 @@ def speed_ups(records: list[Record]) -> Table:
         ratios: dict[str, dict[str, float]] = {}
         for workload, own in grouped(runs, lambda r: r["workload"]).items():
             ours = best(own, "step")
-            for other in ("static", "paper", "cycle"):
+            for other in ("static", "paper", "authors", "cycle"):
                 if ours and (theirs := best(own, other)) and theirs["tokens"] and ours["tokens"]:
                     ratios.setdefault(f"step / {other}", {})[workload] = speed(ours) / speed(theirs)
             for approximate in (r for r in own if "refresh_interval" in r["settings"]):
@@ -121,6 +121,34 @@ def scaling(records: list[Record]) -> Table:
             }
 
 
+def drafts(records: list[Record]) -> Table:
+    def without_drafts(r: Record) -> tuple:
+        return r["model"], r["workload"], summary.label("", r["settings"] | {"drafts": 0})
+
+    for runs in grouped(records, without_drafts).values():
+        plain = next((r for r in runs if r["settings"]["drafts"] == 0), None)
+        for r in (r for r in runs if plain and r is not plain):
+            assert plain
+            yield _case(r) | {
+                "Settings": summary.label("", r["settings"]).strip(),
+                "Passes": len(r["passes"]),
+                "Passes without": len(plain["passes"]),
+                "Fewer passes": f"{len(plain['passes']) / len(r['passes']):.2f}x",
+                "Speed": f"{plain['seconds'] / r['seconds']:.2f}x",
+                "Tokens": r["tokens"],
+                "Tokens without": plain["tokens"],
+            }
+
+
+def h200_by_load(records: list[Record]) -> Table:
+    for r in records:
+        line = _case(r) | {"Requests at once": r["settings"]["seats"], "Drafts": r["settings"]["drafts"]}
+        line["Host ms a pass (measured)"] = f"{1000 * r['host_seconds'] / len(r['passes']):.2f}"
+        for name, fp8 in (("bfloat16", False), ("FP8", True)):
+            line[f"{name}, tokens/s"] = f"{r['tokens'] / (h200_seconds(r['passes'], fp8) + r['host_seconds']):.0f}"
+        yield line
+
+
 def online(records: list[Record]) -> Table:
     for r in records:
         line = _case(r) | {"Policy": r["system"], "Load": r["settings"]["load"]}
@@ -145,4 +173,6 @@ TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
     "host": {"Host time for a pass of 64 rows": host},
     "scaling": {"Ten times the requests": scaling},
     "online": {"Online: Poisson arrivals over HTTP": online},
+    "drafts": {"Exact drafts": drafts},
+    "estimate": {"Arithmetic, not a measurement: LLaDA-8B at an H200's roofline, plus this host's time": h200_by_load},
 }

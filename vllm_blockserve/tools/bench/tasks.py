@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
+from vllm_blockserve.tools.bench import code_replies
 from vllm_blockserve.tools.bench.workloads import Request, Workload
 
 # For each of our names: the harness's task, its number of shots in the paper, and the metric that we report.
@@ -78,8 +79,7 @@ class HarnessTask:
 
     def workload(self, max_tokens: int) -> Workload:
         requests = [Request(instance.args[0]) for instance in self.instances]
-        # HumanEval's replies are joined to their prompts, so they must continue the code, not chat about it.
-        return Workload(self.name, requests, max_tokens, as_chat=self.name != "humaneval", scorer=self.accuracy)
+        return Workload(self.name, requests, max_tokens, scorer=self.accuracy)
 
     def accuracy(self, replies: list[str]) -> float:
         from lm_eval.api.model import LM
@@ -87,9 +87,12 @@ class HarnessTask:
 
         cut = {}
         for instance, reply in zip(self.instances, replies):
+            if self.name == "humaneval":  # The harness's stop strings would cut a whole function off at its name.
+                cut[instance.doc_id] = code_replies.completion(instance.doc["prompt"], reply)
+                continue
             for stop in instance.args[1]["until"]:
                 reply = reply.split(stop)[0]
-            cut[instance.doc_id] = reply
+            cut[instance.doc_id] = code_replies.program(reply) if self.name == "mbpp" else reply
         if self.judge:
             return self.judge.accuracy([instance.doc for instance in self.instances], list(cut.values()))
 

@@ -22,7 +22,6 @@ class Workload:
     name: str
     requests: list[Request]
     max_tokens: int
-    as_chat: bool = True
     scorer: Callable[[list[str]], float] | None = None
 
     def accuracy(self, replies: list[str]) -> float | None:
