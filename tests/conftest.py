@@ -68,6 +68,8 @@ def server(tmp_path_factory):
     """Compiled, as by default, with a KV pool of four full rows and a checkpoint that has its own defaults."""
     model = toy("llada", tmp_path_factory.mktemp("served"), generation={"max_new_tokens": 32, "temperature": 1.5})
     flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
+    flags += " --enable-scale-out --enable-auto-tool-choice --tool-call-parser hermes"
+    flags += ' --additional-config {"blockserve":{"drafts":0}}'
     env = {}
     if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
         env, flags = {"TRITON_INTERPRET": "1"}, flags + ' --kernel-config {"enable_jit_warmup":false}'

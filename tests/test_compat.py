@@ -8,6 +8,7 @@ import pytest
 import vllm
 from harness import ROOT, toy
 from vllm import envs
+from vllm.forward_context import BatchDescriptor
 from vllm.v1.outputs import ModelRunnerOutput
 
 from vllm_blockserve import compat
@@ -20,6 +21,8 @@ def test_the_shims_are_still_needed(llada):
     assert hasattr(llada.scheduler, "collect_stats") != oldest
     assert hasattr(vllm.SamplingParams(), "_stop_token_ids_set") != oldest
     assert hasattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND") == oldest
+    assert ("has_lora" in BatchDescriptor.__dataclass_fields__) == compat.cpu_lora_leaks() == oldest
+    assert hasattr(llada.scheduler.structured_output_manager, "validate_tokens") == oldest
 
 
 def test_the_declared_range_is_the_checked_one():

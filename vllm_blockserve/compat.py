@@ -1,5 +1,6 @@
 """The vLLM versions that we run on, and each difference between them. tests/test_compat.py says when one can go."""
 
+import functools
 from typing import Any
 
 from packaging.specifiers import SpecifierSet
@@ -58,3 +59,25 @@ def fix_kv_pool_size(cache_config: Any) -> None:
     """By default, 0.35 lets the pool take all memory that is left, ours for graphs and logits too."""
     if hasattr(cache_config, "enable_extensible_kv_cache"):
         cache_config.enable_extensible_kv_cache = False
+
+
+def cpu_lora_leaks() -> bool:
+    """In 0.32, a token with no adapter has the index -1, and so gets the adapter in the last slot."""
+    from vllm.lora.ops.torch_ops import lora_ops
+
+    return "no_lora_mask" not in lora_ops.bgmv_shrink.__code__.co_varnames
+
+
+@functools.cache
+def keep_cpu_lora_to_its_tokens() -> None:
+    from vllm.lora.ops.torch_ops import lora_ops
+    from vllm.lora.punica_wrapper import punica_cpu
+
+    def for_adapted_tokens(
+        expand: Any, inputs: Any, weights: Any, output: Any, slots: Any, *rest: Any, **named: Any
+    ) -> Any:
+        return expand(inputs.masked_fill(slots[:, None] < 0, 0), weights, output, slots, *rest, **named)
+
+    for module in (lora_ops, punica_cpu) if cpu_lora_leaks() else ():
+        for name in ("bgmv_expand", "bgmv_expand_slice"):
+            setattr(module, name, functools.partial(for_adapted_tokens, getattr(module, name)))

@@ -189,9 +189,11 @@ def test_a_block_causal_family_shares_and_splits_its_prompts_unless_told_not_to(
     assert not config.cache_config.enable_prefix_caching and config.model_config.max_model_len == 4096
 
 
-def test_replicas_of_a_model_with_experts_are_refused():
+def test_what_a_model_with_experts_cannot_have():
     with pytest.raises(ValueError, match=r"--data-parallel-size is not supported for LLaDA2: .* lockstep"):
         configure(toy("llada2"), "--data-parallel-size 2")
+    with pytest.raises(ValueError, match="--enable-lora is not supported for LLaDA-MoE on a CPU"):
+        configure(toy("llada-moe"), "--enable-lora")
 
 
 def names(groups):

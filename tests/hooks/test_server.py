@@ -132,7 +132,7 @@ def test_choices_and_logprobs(server):
     assert reply.usage.completion_tokens == 10
 
 
-SCHEMA = {"name": "one", "schema": {"type": "object", "properties": {"a": {"type": "integer"}}, "required": ["a"]}}
+TOOL = {"type": "function", "function": {"name": "one", "parameters": {"type": "object"}}}
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -148,15 +148,23 @@ SCHEMA = {"name": "one", "schema": {"type": "object", "properties": {"a": {"type
         ({"prompt": "a", "prompt_logprobs": 1}, "prompt_logprobs"),
         ({"prompt": "a", "echo": True, "logprobs": 1}, "echo with logprobs"),
         ({"prompt": "a", "logprobs": 500}, "logprobs"),
-        ({"prompt": "a", "suffix": "b"}, "suffix"),
+        ({"prompt": "a", "suffix": "b", "vllm_xargs": {"template": [5]}}, "suffix"),
+        ({"prompt": "a", "suffix": " fox" * 500, "max_tokens": 64}, "max_model_len is 512"),
+        ({"prompt": "a", "max_tokens": 400, "min_tokens": 401}, "min_tokens"),
+        ({"prompt": "a" * 5_000_000, "truncate_prompt_tokens": 100}, "the limit is 4202496"),
+        ({"prompt": "a", "vllm_xargs": {f"k{n}": 1 for n in range(100_000)}}, "the limit is 256"),
+        ({"prompt": "a", "allowed_token_ids": [7] * 1_000_000, "n": 64, "temperature": 1}, "the limit is 262144"),
+        ({"prompt": ["a"] * 20_000}, "1024"),
+        ({"prompt": ["a"] * 3, "n": 8000, "temperature": 1}, "24000 choices"),
         ({"prompt": "a", "use_beam_search": True, "n": 2}, "beam search"),
         ({"messages": COUNT, "use_beam_search": True}, "beam search"),
         ({"messages": COUNT, "length_penalty": 2}, "length_penalty"),
-        ({"messages": COUNT, "bad_words": ["a"]}, "bad_words"),
+        ({"messages": COUNT, "bad_words": [" "]}, "bad_words"),
+        ({"messages": COUNT, "tools": [TOOL]}, "tool"),
         ({"messages": COUNT, "kv_transfer_params": {"a": 1}}, "kv_transfer_params"),
         ({"messages": COUNT, "vllm_xargs": {"treshold": 0.5}}, "did you mean 'threshold'"),
         ({"messages": COUNT, "threshold": 0.5}, "vllm_xargs"),
-        ({"messages": COUNT, "response_format": {"type": "json_schema", "json_schema": SCHEMA}}, "response_format"),
+        ({"messages": COUNT, "structured_outputs": {"regex": "("}}, "regex"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

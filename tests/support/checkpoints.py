@@ -32,7 +32,7 @@ def adapter(family, folder, targets, seed):
     matrices = {name.removesuffix(".weight"): tensor for name, tensor in weights.items() if tensor.ndim == 2}
     torch.manual_seed(seed)
     model = get_peft_model(
-        linear_layers(matrices), LoraConfig(r=4, target_modules=targets, lora_alpha=2, init_lora_weights=False)
+        linear_layers(matrices), LoraConfig(r=4, target_modules=targets, lora_alpha=4, init_lora_weights=False)
     )
     model.save_pretrained(folder, save_embedding_layers=False)
     return weights | model.merge_and_unload().state_dict()

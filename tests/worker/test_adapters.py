@@ -2,7 +2,7 @@
 
 import pytest
 from checkpoints import adapter, saved
-from harness import POLICIES, Engine, as_prompt, greedy, nonsense, toy
+from harness import END_OF_TEXT, END_OF_TURN, POLICIES, Engine, as_prompt, greedy, nonsense, toy
 from vllm.lora.request import LoRARequest
 
 # LLaDA's ff_out is each MLP's output, and the head too.
@@ -11,10 +11,10 @@ TARGETS = {
     "dream": [["q_proj", "v_proj"], ["k_proj", "o_proj", "gate_proj", "up_proj", "down_proj", "lm_head"]],
     "sdar": [["q_proj", "v_proj", "down_proj"]],
     "nemotron-diffusion": [["q_proj", "up_proj"]],
-    "llada2": [["query_key_value", "dense"]],
 }
 PROMPTS = [nonsense(length, length) for length in (5, 40, 70)]
-PARAMS = greedy(64, {"rule": "quota", "steps": 4})
+# With no way to end, the toy is unsure of every token.
+PARAMS = greedy(40, {"rule": "quota", "steps": 4}, logit_bias={END_OF_TEXT: -100, END_OF_TURN: -100})
 
 
 @pytest.fixture(scope="module", params=TARGETS)

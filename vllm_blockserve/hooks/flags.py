@@ -6,6 +6,7 @@ from typing import Any
 from vllm.config import EPLBConfig, ModelConfig
 from vllm.engine.arg_utils import EngineArgs
 from vllm.logger import init_logger
+from vllm.platforms import current_platform
 from vllm.transformers_utils.config import patch_rope_parameters
 from vllm.transformers_utils.repo_utils import file_or_path_exists
 
@@ -81,8 +82,13 @@ def refuse_flags(args: Any, model_config: Any) -> None:
         value, default = getattr(args, name, None), getattr(unset, name, None)
         if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
             raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}")
-    if support.EXPERTS in support.traits(family) and args.data_parallel_size > 1:
-        raise ValueError(f"--data-parallel-size is not supported for {family.title}: {support.LOCKSTEP}")
+    if support.EXPERTS in support.traits(family):
+        if args.data_parallel_size > 1:
+            raise ValueError(f"--data-parallel-size is not supported for {family.title}: {support.LOCKSTEP}")
+        if args.enable_lora and current_platform.is_cpu():
+            raise ValueError(
+                f"--enable-lora is not supported for {family.title} on a CPU: vLLM adapts experts in Triton"
+            )
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:

@@ -80,8 +80,6 @@ def _check_fields(request: Any, given: dict[str, Any]) -> None:
         value = getattr(request, name)
         if value != known[name].default and value not in (None, "", [], {}):
             raise refusal(name, REFUSED_FIELDS[name])
-    if isinstance(prompts := getattr(request, "prompt", None), list) and not isinstance(next(iter(prompts), 0), int):
-        limits.require("prompt", len(prompts), limits.CHOICES, "prompts")
     unknown = {name: value for name, value in given.items() if name not in known}
     if isinstance(params := given.get("sampling_params"), dict):
         unknown |= {name: value for name, value in params.items() if name not in SAMPLING_FIELDS}

@@ -64,8 +64,9 @@ ROUTES = [
     works(
         "As in vLLM.",
         """/v1/completions/derender /v1/chat/completions/derender /v1/responses/{response_id}/cancel /ping
-        /v1/load_lora_adapter /v1/unload_lora_adapter""",
+        /v1/load_lora_adapter /v1/unload_lora_adapter /is_scaling_elastic_ep /inference/v1/abort_requests""",
     ),
+    refused("it needs --enable-elastic-ep", "/scale_elastic_ep"),
 ]
 PROMPT_ROUTES = (*GENERATING.names, *SCORING.names, *READING.names)
 

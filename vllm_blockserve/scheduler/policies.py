@@ -140,14 +140,16 @@ class Policy(ABC):
 
         No more, because in a long backlog every request is overdue, and taking turns would finish them all last.
         """
-        # Only so many arrive within max_wait of a started row, so it can't be passed for ever.
-        passed = [*self.queue.longest_waiting_to_resume(), *itertools.islice(ready, 1)]
-        latest = min([now - self.max_wait, *(row.waiting_since + self.max_wait for row in passed)])
         entitled = [
             canvas
             for canvas in self.queue.longest_waiting_to_start()
-            if canvas.waiting_since <= latest and now - self._last_jump[size_class(canvas)] >= self.max_wait
+            if now - max(canvas.waiting_since, self._last_jump[size_class(canvas)]) >= self.max_wait
         ]
+        # Only so many arrive within max_wait of a started row, so it can't be passed for ever.
+        for passed in (*self.queue.longest_waiting_to_resume(), *itertools.islice(ready, 1)) if entitled else ():
+            group_runs = passed.group and any(row.group == passed.group and row is not passed for row in self.running)
+            latest = passed.waiting_since + self.max_wait
+            entitled = [c for c in entitled if c.waiting_since <= latest or (group_runs and c.group != passed.group)]
         return min(entitled, key=lambda c: (self._last_jump[size_class(c)], -c.prompt_len), default=None)
 
     def _fits(self, plan: Plan, canvas: Canvas) -> bool:

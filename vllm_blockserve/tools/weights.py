@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from vllm import EngineArgs
+from vllm.config import LoadConfig
 from vllm.model_executor.model_loader import DefaultModelLoader
 from vllm.plugins import load_general_plugins
 
@@ -28,7 +29,7 @@ def read_model_config(model: str, engine_args: dict[str, Any] | None = None) -> 
 def read_weights(model_config: Any, load_config: Any = None) -> dict[str, Tensor]:
     """By the names of the family's network."""
     config, modules = model_config.hf_config, defaultdict[str, dict](dict)
-    loader = DefaultModelLoader(load_config or EngineArgs(use_tqdm_on_load=False).create_load_config())
+    loader = DefaultModelLoader(load_config or LoadConfig(use_tqdm_on_load=False))
     for stored, tensor in loader.get_all_weights(model_config, None):
         module, _, kind = config.network_name(stored).rpartition(".")
         modules[module][kind] = tensor

@@ -12,6 +12,7 @@ from torch import Tensor
 from vllm.forward_context import set_forward_context
 from vllm.v1.worker.cpu_worker import CPUWorker
 
+from vllm_blockserve import compat
 from vllm_blockserve.cpu import allocator, attention
 from vllm_blockserve.worker.base import BlockWorkerBase
 from vllm_blockserve.worker.buffers import Counts, Inputs
@@ -22,6 +23,8 @@ from vllm_blockserve.worker.trunks import EagerTrunk
 class CpuWorker(BlockWorkerBase, CPUWorker):
     def load_model(self, *args: Any, **kwargs: Any) -> None:
         allocator.bound_kernel_cache()
+        if self.lora_config:
+            compat.keep_cpu_lora_to_its_tokens()
         super().load_model(*args, **kwargs)
 
     def compile_or_warm_up_model(self) -> Any:

@@ -7,6 +7,9 @@ Work is done at once and in order, so nothing here shows a race, a time or a sho
 import importlib.metadata
 import os
 import sys
+from unittest import mock
+
+import torch
 
 from . import compilers, device, kernels
 from .device import gives
@@ -26,6 +29,13 @@ def install(gpu):
 
     version = importlib.metadata.version  # vLLM turns Triton off in a build whose version says "cpu".
     importlib.metadata.version = lambda name: version(name).removesuffix("+cpu") if name == "vllm" else version(name)
+
+    from vllm.utils import torch_utils
+
+    register = torch_utils.direct_register_custom_op
+    torch_utils.direct_register_custom_op = lambda op_name, op_func, *args, **kwargs: register(
+        op_name, device.seeing_the_gpu(op_func), *args, **kwargs
+    )
 
     import vllm.platforms
     from vllm.platforms.cuda import CudaPlatform
@@ -51,4 +61,10 @@ def install(gpu):
     from vllm.model_executor.warmup import kernel_warmup
 
     kernel_warmup._warmup_bf16x3_router_gemm = gives()  # For experts, and it needs CUTLASS.
+
+    from vllm.model_executor.offloader import prefetch
+
+    # It asserts that the weights are not on a CPU.
+    not_the_cpu = mock.patch.object(prefetch, "torch", mock.Mock(wraps=torch, device=gives(torch.device("meta"))))
+    prefetch._ModuleOffloader.__init__ = not_the_cpu(prefetch._ModuleOffloader.__init__)
     compilers.install_compiler()

@@ -59,6 +59,17 @@ class CudaIsCpu(TorchFunctionMode):
         return _pin(result) if pinned else result
 
 
+def seeing_the_gpu(op):
+    """PyTorch leaves a mode while it runs an operation, and vLLM writes some of those in Python."""
+
+    @functools.wraps(op)
+    def call(*args, **kwargs):
+        with torch._C._EnableTorchFunction(), CudaIsCpu():
+            return op(*args, **kwargs)
+
+    return call
+
+
 def gives(value=None):
     return lambda *args, **kwargs: value
 

@@ -79,11 +79,8 @@ class CUDAGraph:
 
 def look_inside(op, args, kwargs):
     """Python runs on the host, so an operation that is written in it counts as those that it calls."""
-    from .device import CudaIsCpu
-
     if op.namespace in ("vllm", "vllm_ir"):
-        with torch._C._EnableTorchFunction(), CudaIsCpu():
-            return op.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args, **kwargs)
+        return op.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args, **kwargs)
     return op.decompose(*args, **kwargs)
 
 

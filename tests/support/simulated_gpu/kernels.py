@@ -12,11 +12,32 @@ from .graphs import launch
 
 # The real kernels refuse float32. We take it, because the reference tokens were made with it.
 ATTENTION_DTYPES = [torch.float16, torch.bfloat16, torch.float32]
+FP8, FP8_MAX = torch.float8_e4m3fn, 448
 
 
 def _check_rows(*tensors):
     assert all(tensor.stride(-1) == 1 for tensor in tensors), "the last dimension must be contiguous"
     assert len({tensor.dtype for tensor in tensors}) == 1, "the types must agree"
+
+
+def _to_fp8(values):
+    return values.float().clamp(-FP8_MAX, FP8_MAX).to(FP8)
+
+
+def static_scaled_fp8_quant(result, input, scale, group_shape=None):
+    assert result.dtype == FP8 and scale.dtype == torch.float32 and scale.numel() == 1 and input.stride(-1) == 1
+    result[: len(input)] = _to_fp8(input / scale)
+
+
+def dynamic_scaled_fp8_quant(result, input, scale):
+    scale.copy_(input.abs().max() / FP8_MAX)
+    static_scaled_fp8_quant(result, input, scale)
+
+
+def dynamic_per_token_scaled_fp8_quant(result, input, scale, upper_bound):
+    assert result.dtype == FP8 and upper_bound is None
+    scale[: len(input)] = input.abs().amax(-1, keepdim=True).float().clamp(min=1e-6) / FP8_MAX
+    result[: len(input)] = _to_fp8(input / scale[: len(input)])
 
 
 def rms_norm(result, input, weight, epsilon):
@@ -54,9 +75,35 @@ def reshape_and_cache_flash(key, value, key_cache, value_cache, slots, cache_dty
     assert slots.dtype == torch.int64 and slots.is_contiguous() and len(slots) <= len(key)
     (live,) = torch.nonzero(slots >= 0, as_tuple=True)
     pages, places = slots[live] // key_cache.shape[1], slots[live] % key_cache.shape[1]
-    for source, cache in ((key, key_cache), (value, value_cache)):
+    for source, cache, scale in ((key, key_cache, key_scale), (value, value_cache, value_scale)):
+        if cache_dtype.startswith("fp8"):
+            source, cache = _to_fp8(source / scale).view(torch.uint8), cache.view(torch.uint8)
         _check_rows(source, cache)
         cache[pages, places] = source[live]
+
+
+def topk_softmax(weights, ids, sources, logits, renormalize, bias=None, is_padding=None):
+    assert weights.dtype == torch.float32 and weights.shape == ids.shape and bias is None
+    weights[:], ids[:] = logits.float().softmax(-1).topk(ids.shape[1])
+    if renormalize:
+        weights /= weights.sum(-1, keepdim=True)
+    if is_padding is not None:
+        ids[is_padding] = -1
+
+
+def moe_align_block_size(ids, num_experts, block_size, sorted_tokens, block_experts, total, *expert_map):
+    sorted_tokens.fill_(ids.numel())
+    at = 0
+    for expert in range(num_experts):
+        (tokens,) = torch.nonzero(ids.flatten() == expert, as_tuple=True)
+        blocks = -(-len(tokens) // block_size)
+        sorted_tokens[at * block_size :][: len(tokens)], block_experts[at : at + blocks] = tokens, expert
+        at += blocks
+    total.fill_(at * block_size)
+
+
+def moe_sum(parts, result, *_):
+    result.copy_(parts.sum(1))
 
 
 def _schedule(plan, starts, lengths):
@@ -83,7 +130,7 @@ def _attend(query, keys, values, out, starts, lengths, page_table, longest_query
             continue
         pages = pages[: -(-length // keys.shape[1])]
         assert len(pages) * keys.shape[1] >= length, "the page table is too narrow"
-        key, value = (cache.index_select(0, pages).flatten(0, 1)[:length] for cache in (keys, values))
+        key, value = (cache[pages].flatten(0, 1)[:length] for cache in (keys, values))
         seen = torch.ones(end - start, length, dtype=torch.bool).tril(length - end + start) if causal else None
         parts = (part.float().transpose(0, 1)[None] for part in (query[start:end], key, value))
         out[start:end] = F.scaled_dot_product_attention(*parts, seen, scale=scale, enable_gqa=True)[0].transpose(0, 1)
@@ -91,9 +138,9 @@ def _attend(query, keys, values, out, starts, lengths, page_table, longest_query
 
 def attention(query, keys, values, out, starts, lengths, page_table, *rest):
     """The checks are those of FA4's Python interface, and the sizes those that the back end declares."""
-    _check_rows(query, keys, values, out)
+    _check_rows(query, keys, values, *[out] * (query.dtype != FP8))
     _check_rows(starts, lengths, page_table)
-    assert query.dtype in ATTENTION_DTYPES and starts.dtype == torch.int32
+    assert query.dtype in (*ATTENTION_DTYPES, FP8) and starts.dtype == torch.int32
     assert starts.shape == (len(lengths) + 1,) and page_table.dim() == 2 and len(page_table) == len(lengths)
     assert keys.shape == values.shape and out.shape == query.shape and query.shape[1] % keys.shape[2] == 0
     assert keys.shape[1] % 16 == 0 and keys.shape[3] == query.shape[2] and query.shape[2] % 8 == 0
@@ -104,11 +151,17 @@ def attention(query, keys, values, out, starts, lengths, page_table, *rest):
     return out
 
 
+def _require_ones(*scales):
+    assert all((scale == 1).all() for scale in scales), "not simulated"
+
+
 def _fa2(*args):
     return attention(*(args[index] for index in (0, 1, 2, 3, 4, 6, 8, 10, 11, 13, 15)), None), None
 
 
 def _fa3(*args):
+    if args[0].dtype == FP8:
+        launch(_require_ones, *args[20:23])
     return attention(*(args[index] for index in (0, 1, 2, 6, 7, 11, 14, 12, 13, 23, 24, 29))), None, None, None
 
 
@@ -118,6 +171,9 @@ def _fa4(query, keys, values, **named):
 
 
 SCHEMAS = {
+    static_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor scale, int[]? group_shape=None)",
+    dynamic_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale)",
+    dynamic_per_token_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale, Tensor? scale_ub)",
     rms_norm: "(Tensor! result, Tensor input, Tensor? weight, float epsilon)",
     fused_add_rms_norm: "(Tensor! input, Tensor! residual, Tensor? weight, float epsilon)",
     silu_and_mul: "(Tensor! result, Tensor input)",
@@ -125,7 +181,7 @@ SCHEMAS = {
     "bool is_neox, int rope_dim_offset=0, bool inverse=False)",
 }
 # vLLM's compiler passes look these up on import. Calling one is an error.
-NAMED_ONLY = """static_scaled_fp8_quant dynamic_scaled_fp8_quant dynamic_per_token_scaled_fp8_quant silu_and_mul_quant
+NAMED_ONLY = """silu_and_mul_quant
     rms_norm_static_fp8_quant fused_add_rms_norm_static_fp8_quant rms_norm_dynamic_per_token_quant
     rms_norm_per_block_quant silu_and_mul_per_block_quant fused_qk_norm_rope"""
 
@@ -148,6 +204,8 @@ def install():
         setattr(torch.ops._C, f"cutlass_scaled_mm_supports_{kind}", gives(False))
     torch.ops._C.cutlass_group_gemm_supported = gives(False)
     torch.ops._C_cache_ops.reshape_and_cache_flash = functools.partial(launch, reshape_and_cache_flash)
+    for kernel in (topk_softmax, moe_align_block_size, moe_sum):
+        setattr(torch.ops._moe_C, kernel.__name__, functools.partial(launch, kernel))
     torch.ops._vllm_fa2_C.varlen_fwd, torch.ops._vllm_fa3_C.fwd = _fa2, _fa3
     torch.ops._vllm_fa3_C.get_scheduler_metadata = scheduler_metadata
     for name in ("_C_stable_libtorch", "vllm_flash_attn._vllm_fa2_C", "vllm_flash_attn._vllm_fa3_C"):

@@ -38,8 +38,8 @@ def _best(blocks: list[str]) -> str:
 def _code_after(prompt: str, text: str) -> str:
     """The longest run of lines that parses, from the first one that is code, without trailing calls and tests."""
     lines = text.splitlines(keepends=True)
-    starts = [0] + [index for index, line in enumerate(lines) if re.match(r"(def|import|from|class) ", line)][:1]
-    for start in starts:
+    openings = [index for index, line in enumerate(lines) if re.match(r"(def|import|from|class) ", line)]
+    for start in (0, *openings[:1]):
         for end in range(len(lines), start, -1):
             code = "".join(lines[start:end])
             if code.strip() and (body := _statements(prompt + code)) and isinstance(body[-1], DEFINITIONS):

@@ -1,0 +1,123 @@
+"""Offloading, new weights, adapters and quantization, each with graphs on."""
+
+import re
+
+import pytest
+import torch
+from checkpoints import adapter, four_bit, saved, weights_of
+from harness import MASK, as_prompt, greedy, nonsense
+from trainer import assert_reference, send_one_by_one
+from vllm.lora.request import LoRARequest
+
+from vllm_blockserve.tools.check import check_engine, check_tokens
+from vllm_blockserve.tools.plain import PlainModel
+from vllm_blockserve.worker import graphs, sampler
+
+ON = "whole: on, and equal to the eager pass"
+
+
+def assert_near_the_plain_network(engine):
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
+    assert [line for passed, line in check_tokens(engine.llm) if not passed] == []
+
+
+def assert_one_pass_of_the_plain_network(engine):
+    (reply,) = engine.complete([nonsense(9)], greedy(8, {"block_length": 8, "threshold": 0}, logprobs=0))
+    plain, ids = (
+        PlainModel(engine.llm.model_config, torch.float32, torch.device("cpu")),
+        torch.tensor([nonsense(9) + [MASK] * 8]),
+    )
+    wanted = plain.logits(plain.hidden(ids, torch.arange(17)[None], ids >= 0, None, None))[
+        0, 9 - plain.config.logit_shift
+    ]
+    assert reply.token_ids[0] == wanted.argmax()
+    assert reply.logprobs[0][reply.token_ids[0]].logprob == pytest.approx(wanted.log_softmax(-1).max().item(), abs=0.02)
+
+
+@pytest.mark.parametrize("offloading", [{"offload_group_size": 2}, {"cpu_offload_gb": 1}], ids=str)
+def test_offloaded_weights_give_the_reference(start, monkeypatch, offloading):
+    monkeypatch.setenv("VLLM_WEIGHT_OFFLOADING_DISABLE_UVA", "1")
+    assert_reference(start(**offloading), "llada")
+
+
+def test_the_graphs_read_weights_that_arrive_one_by_one_after_a_dummy_start(start):
+    engine = start(load_format="dummy")
+    send_one_by_one(engine, "llada")
+    assert engine.block_pass.graphs
+    assert_reference(engine, "llada")
+
+
+def test_an_adapter_beside_the_base_model(start, tmp_path):
+    merged = saved("dream", tmp_path / "merged", adapter("dream", tmp_path / "lora", ["q_proj", "down_proj"], 1))
+    params, lora = (
+        greedy(8, {"block_length": 8, "rule": "quota", "steps": 2}, logprobs=0),
+        LoRARequest("a", 1, str(tmp_path / "lora")),
+    )
+    half = {"dtype": "float16", "max_num_batched_tokens": 64, "max_model_len": 64, "max_num_seqs": 2}
+    wanted = [start(model, **half).complete([nonsense(9)], params)[0].cumulative_logprob for model in (merged, "dream")]
+    engine = start("dream", enable_lora=True, max_lora_rank=8, lora_target_modules=["qkv_proj", "down_proj"], **half)
+    outputs = engine.llm.generate([as_prompt(nonsense(9))] * 2, params, lora_request=[lora, None], use_tqdm=False)
+    found = [output.outputs[0].cumulative_logprob for output in outputs]
+    found.append(engine.complete([nonsense(9)], params)[0].cumulative_logprob)
+    assert engine.block_pass.graphs and abs(wanted[0] - wanted[1]) > 0.2
+    assert found == pytest.approx([*wanted, wanted[1]], abs=0.05)
+
+
+def test_fp8_weights_at_load(start):
+    engine = start(dtype="bfloat16", quantization="fp8", linear_backend="torch")
+    assert torch.float8_e4m3fn in {weight.dtype for weight in engine.block_pass.model.parameters()}
+    assert_near_the_plain_network(engine)
+
+
+def test_an_fp8_kv_cache(start):
+    engine = start(dtype="bfloat16", kv_cache_dtype="fp8")
+    assert engine.block_pass.kv.last_layer.kv_cache.element_size() == 1
+    assert_near_the_plain_network(engine)
+
+
+@pytest.mark.parametrize("method", ["gptq", "awq"])
+def test_four_bits_on_vllms_triton_kernel(start, tmp_path, method):
+    small = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
+    engine = start(four_bit(method, tmp_path), dtype="float16", linear_backend="triton", enforce_eager=True, **small)
+    assert torch.int32 in {weight.dtype for weight in engine.block_pass.model.parameters()}
+    assert_one_pass_of_the_plain_network(engine)
+
+
+def test_experts_on_vllms_fused_layers(start, tmp_path):
+    first_layer = {
+        name: tensor for name, tensor in weights_of("llada-moe").items() if not re.search(r"layers\.[1-9]", name)
+    }
+    model = saved("llada-moe", tmp_path, first_layer, {"num_hidden_layers": 1})
+    one_graph = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}
+    engine = start(model, max_num_batched_tokens=32, max_model_len=32, max_num_seqs=1, compilation_config=one_graph)
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
+    assert_one_pass_of_the_plain_network(engine)
+
+
+def test_graphs_and_logits_are_counted_before_the_pool_is_sized(start):
+    engine = start(kv_cache_memory_bytes=None, gpu_memory_utilization=0.2)
+    config, worker = engine.llm.llm_engine.vllm_config, engine.worker
+    pool = sum(layer.kv_cache.nbytes for layer in engine.block_pass.kv.layers)
+    assert 0 < pool <= worker.requested_memory - graphs.memory_bytes(config) - sampler.workspace_bytes(1024)
+    assert not getattr(config.cache_config, "enable_extensible_kv_cache", False)
+
+
+@pytest.mark.parametrize(
+    ("settings", "report"),
+    [
+        ({"enforce_eager": True}, "piecewise: off; whole: off"),
+        ({"compilation_config": {"mode": 0, "cudagraph_mode": "NONE"}}, "piecewise: off; whole: off"),
+        ({"compilation_config": {"mode": 0, "cudagraph_mode": "FULL", "max_cudagraph_capture_size": 80}}, ON),
+    ],
+    ids=["eager", "none", "full"],
+)
+def test_vllms_flags_set_the_graphs(start, settings, report):
+    engine = start(**settings)
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(report)
+    assert report != ON or sorted(engine.block_pass.graphs.trunks) == [32, 64, 80]
+
+
+def test_check_reports_the_graphs_and_times_a_pass_with_and_without(start, capsys):
+    assert check_engine(start().llm, "toy", {}) == 0
+    report = capsys.readouterr().out
+    assert "| ok | CUDA graphs" in report and "ms with graphs, " in report and "ms without graphs, " in report
