@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 NEWEST := .venv/newest-vllm
 ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
-ENGINE_TESTS := tests/decoding tests/test_compat.py tests/worker/test_sampling.py $(addprefix tests/hooks/test_,flags.py requests.py server.py)
+# Two processes of one thread are faster on the toys than one of two.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+ENGINE_TESTS := tests/decoding tests/test_compat.py tests/models/test_families.py \
+	$(addprefix tests/scheduler/test_,drafts.py prefix_cache.py) \
+	$(addprefix tests/worker/test_,sampling.py adapters.py new_weights.py triton_engine.py) \
+	$(addprefix tests/hooks/test_,flags.py requests.py server.py routes.py)
+GPU ?= h100
+RELEASE ?= af123d7
 
 export VLLM_HOST_IP = 127.0.0.1
 export VLLM_NO_USAGE_STATS = 1
 export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 
-.PHONY: setup demo serve lint test test-slow test-newest test-gpu soak bench bench-quick
+.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release
 
 setup: .venv/installed
 
@@ -34,13 +41,17 @@ lint: setup
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 test-slow: setup
-	$(BIN)/pytest -m slow --ignore tests/worker/test_triton_engine.py $(ARGS)
+	$(PYTEST) -m slow --ignore tests/worker/test_triton_engine.py $(ARGS)
 
 test-newest: $(NEWEST)/unpacked
-	$(ON_NEWEST) $(BIN)/pytest -m 'not gpu' $(ENGINE_TESTS) tests/worker/test_triton_engine.py $(ARGS)
+	$(ON_NEWEST) $(PYTEST) -m 'not gpu' $(ENGINE_TESTS) $(ARGS)
+
+test-simulated-gpu: $(NEWEST)/unpacked
+	SIMULATED_GPU=$(GPU) $(PYTEST) tests/on_simulated_gpu $(ARGS)
+	SIMULATED_GPU=$(GPU) $(ON_NEWEST) $(PYTEST) tests/on_simulated_gpu $(ARGS)
 
 test-gpu: setup
 	$(BIN)/pytest -m gpu $(ARGS)
@@ -53,3 +64,7 @@ bench: setup
 
 bench-quick: setup
 	$(BIN)/blockserve bench --quick $(ARGS)
+
+bench-release: setup
+	$(BIN)/python scripts/against_release.py $(RELEASE) toy-llada:mid --experiments speed --systems step --requests 12
+	$(BIN)/python scripts/against_release.py $(RELEASE) toy-llada:tiny --quick --experiments host --repeats 3

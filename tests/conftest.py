@@ -70,8 +70,29 @@ def server(tmp_path_factory):
     flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
     flags += " --enable-scale-out --enable-auto-tool-choice --tool-call-parser hermes"
     flags += ' --additional-config {"blockserve":{"drafts":0}}'
-    env = {}
-    if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
-        env, flags = {"TRITON_INTERPRET": "1"}, flags + ' --kernel-config {"enable_jit_warmup":false}'
-    with Server(model, *flags.split(), log=model / "server.log", env=env) as running:
+    with serve(model, flags) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def public_server(tmp_path_factory):
+    """Behind a key, at the whole context, with adapters and a short `max_wait`."""
+    model = toy("llada", tmp_path_factory.mktemp("public"))
+    flags = "--dtype float32 --enforce-eager --api-key none --enable-lora --max-lora-rank 8"
+    flags += ' --additional-config {"blockserve":{"max_wait":2}}'
+    with serve(model, flags, VLLM_ALLOW_RUNTIME_LORA_UPDATING="1") as running:
+        yield running
+
+
+def serve(model, flags, **env):
+    if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
+        env, flags = env | {"TRITON_INTERPRET": "1"}, flags + ' --kernel-config {"enable_jit_warmup":false}'
+    return Server(model, *flags.split(), log=model / "server.log", env=env)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """With several processes, each server starts in one of them only, and a file's tests stay together."""
+    for item in items:
+        servers = {"server", "public_server"} & set(item.fixturenames)
+        item.add_marker(pytest.mark.xdist_group(min(servers, default=item.path.stem)))

@@ -21,6 +21,8 @@ OPTIONS = [
     {"rule": "factor", "factor": 4, "confidence": "margin"},
     {"suffix": "full", "cache": "prefix", "threshold": 0.3},
     {"cache": "none", "rule": "quota", "steps": 3},
+    {"guidance": 0.5, "rule": "quota", "steps": 2, "end_tokens": "last", "decode_order": True},
+    {"rule": "dream", "steps": 5},
 ]
 SAMPLING = [{}, {}, {"temperature": 0.8, "seed": 5, "top_k": 10}, {"frequency_penalty": 0.7, "logprobs": 2}]
 INVALID = [
@@ -30,6 +32,16 @@ INVALID = [
     {"vllm_xargs": {"blocklength": 8}},
     {"prompt_logprobs": 1},
     {"allowed_token_ids": [5]},
+    {"vllm_xargs": {f"key{n}": 1 for n in range(300_000)}},
+    {"allowed_token_ids": [7] * 2_000_000, "n": 64, "temperature": 1},
+    {"prompt": "fox " * 5_000_000, "truncate_prompt_tokens": 100},
+]
+# Their clients leave after the first chunk.
+HEAVY = [
+    {},
+    {},
+    {"n": 200, "temperature": 1},
+    {"max_tokens": 400, "vllm_xargs": {"block_length": 512, "cache": "none", "rule": "quota", "watch": True}},
 ]
 
 
@@ -55,8 +67,9 @@ def test_soak(server):
             return f"invalid {server.post(**kinds[kind] | own.choice(INVALID), stream=own.random() < 0.5).status_code}"
         if number % 10 == 1:
             body = kinds[kind] | {"model": "model", "stream": True, "max_tokens": 256, "ignore_eos": True}
+            body |= own.choice(HEAVY)
             with requests.post(f"{server.url}/v1/completions", json=body, stream=True, timeout=120) as reply:
-                assert next(reply.iter_lines()).startswith(b"data: ")
+                assert next(reply.iter_lines()).startswith((b"data: ", b": blockserve "))
                 return f"left {reply.status_code}"
         return "same" if server.tokens(**kinds[kind]) == alone[kind] else f"different {kinds[kind]}"
 

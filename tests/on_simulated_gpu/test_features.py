@@ -48,23 +48,24 @@ def test_the_graphs_read_weights_that_arrive_one_by_one_after_a_dummy_start(star
 
 
 def test_an_adapter_beside_the_base_model(start, tmp_path):
-    merged = saved("dream", tmp_path / "merged", adapter("dream", tmp_path / "lora", ["q_proj", "down_proj"], 1))
+    merged = saved("dream", tmp_path / "merged", adapter("dream", tmp_path / "lora", ["o_proj"], 1))
     params, lora = (
         greedy(8, {"block_length": 8, "rule": "quota", "steps": 2}, logprobs=0),
         LoRARequest("a", 1, str(tmp_path / "lora")),
     )
-    half = {"dtype": "float16", "max_num_batched_tokens": 64, "max_model_len": 64, "max_num_seqs": 2}
+    half = {"dtype": "float16", "max_num_batched_tokens": 34, "max_model_len": 32, "max_num_seqs": 2}
     wanted = [start(model, **half).complete([nonsense(9)], params)[0].cumulative_logprob for model in (merged, "dream")]
-    engine = start("dream", enable_lora=True, max_lora_rank=8, lora_target_modules=["qkv_proj", "down_proj"], **half)
+    engine = start("dream", enable_lora=True, max_lora_rank=8, lora_target_modules=["o_proj"], **half)
     outputs = engine.llm.generate([as_prompt(nonsense(9))] * 2, params, lora_request=[lora, None], use_tqdm=False)
     found = [output.outputs[0].cumulative_logprob for output in outputs]
     found.append(engine.complete([nonsense(9)], params)[0].cumulative_logprob)
-    assert engine.block_pass.graphs and abs(wanted[0] - wanted[1]) > 0.2
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
+    assert abs(wanted[0] - wanted[1]) > 0.2
     assert found == pytest.approx([*wanted, wanted[1]], abs=0.05)
 
 
 def test_fp8_weights_at_load(start):
-    engine = start(dtype="bfloat16", quantization="fp8", linear_backend="torch")
+    engine = start(dtype="bfloat16", quantization="fp8_per_channel", linear_backend="torch")
     assert torch.float8_e4m3fn in {weight.dtype for weight in engine.block_pass.model.parameters()}
     assert_near_the_plain_network(engine)
 

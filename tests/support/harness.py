@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[2]
 END_OF_TEXT, END_OF_TURN, MASK, NUM_WORDS = 0, 4, 5, 1024
 POLICIES = ["step", "cycle"]
 STARTED = []
+KEY = {"Authorization": "Bearer none"}
 NEWER_FAMILIES = ["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2", "llada-moe"]
 TOYS = TOYS | {family: ROOT / f"tests/toys/toy-{family}" for family in NEWER_FAMILIES}
 
@@ -164,7 +165,7 @@ class Server(LocalServer):
         return openai.OpenAI(base_url=f"{self.url}/v1", api_key="none", max_retries=0, timeout=120)
 
     def post(self, route="completions", **body):
-        return requests.post(f"{self.url}/v1/{route}", json={"model": "model"} | body, timeout=120)
+        return requests.post(f"{self.url}/v1/{route}", json={"model": "model"} | body, headers=KEY, timeout=120)
 
     def tokens(self, prompt, **body):
         reply = self.post(prompt=prompt, return_token_ids=True, **{"ignore_eos": True} | body)

@@ -194,3 +194,10 @@ def test_an_interrupted_benchmark_ends_and_keeps_its_finished_runs(tmp_path, mom
     stored = results.load(next(tmp_path.glob("*.json")))
     assert not stored["complete"] and {run["system"] for run in stored["runs"]} >= {"static", "paper", "step"}
     assert stored["runs"][0]["accuracy"] == 0 and stored["runs"][0]["requests"][0]["prompt_tokens"] > 500
+
+
+@pytest.mark.slow
+def test_a_block_causal_family_is_measured_against_its_authors_sampler(tmp_path):
+    flags = "--quick --requests 2 --max-tokens 16 --workloads short-answer --experiments speed rq5 host drafts"
+    subprocess.run([BLOCKSERVE, "bench", toy("fast-dllm-v2"), *flags.split()], cwd=tmp_path, check=True)
+    assert "step / authors" in next(tmp_path.glob("results/*.md")).read_text()

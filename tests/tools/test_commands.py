@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from harness import ROOT, Engine, Server, goldens, toy, user
 from transformers import AutoModelForCausalLM, LlamaConfig
 
+from vllm_blockserve.hooks import support
 from vllm_blockserve.tools import check
 
 pytestmark = pytest.mark.slow
@@ -38,16 +40,11 @@ def test_vllm_bench_serve(server, tmp_path):
     assert (result["completed"], result["total_output_tokens"]) == (8, 8 * 32)
 
 
-def test_the_responses_and_messages_routes(server):
-    assert (
-        server.client.responses.create(model="model", input="What is the capital of Peru?").output_text == "It is Lima."
-    )
-    reply = server.post("messages", messages=user("What is the capital of Peru?"), max_tokens=32)
-    assert reply.json()["content"][0]["text"] == "It is Lima."
-
-
 def test_vllm_run_batch_keeps_the_good_lines_beside_a_bad_one(tmp_path):
-    bodies = [{"messages": user("What is the capital of Peru?"), "vllm_xargs": {"threshold": t}} for t in (0.9, 9)]
+    bodies = [
+        {"messages": user("What is the capital of Peru?"), "vllm_xargs": {"threshold": t, "decode_order": 1}}
+        for t in (0.9, 9)
+    ]
     lines = [
         {"custom_id": str(n), "method": "POST", "url": "/v1/chat/completions", "body": body | {"model": "toy"}}
         for n, body in enumerate(bodies)
@@ -57,7 +54,62 @@ def test_vllm_run_batch_keeps_the_good_lines_beside_a_bad_one(tmp_path):
     run(BIN / "vllm", "run-batch", "-i", tmp_path / "in", "-o", tmp_path / "out", "--model", toy("dream"), *flags)
     good, bad = map(json.loads, (tmp_path / "out").read_text().splitlines())
     assert good["response"]["body"]["choices"][0]["message"]["content"] == "It is Lima."
+    assert good["response"]["body"]["choices"][0]["decode_order"][0] == 1
     assert bad["response"]["status_code"] == 400 and "threshold=9" in str(bad["error"])
+
+
+def readme_block(language, holding):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    return next(block for block in blocks if holding in block)
+
+
+def test_the_readmes_curl_request(server):
+    command = readme_block("sh", "curl").replace("http://127.0.0.1:8000", server.url).replace('"toy"', '"model"')
+    assert "It is Lima." in run("sh", "-c", command)
+
+
+def test_the_readmes_python_runs_as_a_saved_script(tmp_path):
+    script, replaced = re.subn(
+        r'LLM\("[^"]+"', f'LLM("{toy("dream")}", enforce_eager=True', readme_block("python", "LLM(")
+    )
+    (tmp_path / "main.py").write_text(script)
+    assert replaced == 1 and "It is Lima." in run(sys.executable, tmp_path / "main.py")
+
+
+def test_support_lists_every_name():
+    table = run(BIN / "blockserve", "support")
+    groups = support.ROUTES + support.SAMPLING_PARAMS + support.HTTP_FIELDS + support.ENGINE_ARGS
+    assert [name for group in groups for name in group.names if f"`{name}`" not in table] == []
+
+
+@pytest.mark.parametrize("family", ["llada", "dream"])
+def test_the_harness_runs_multiple_choice_and_generation(tmp_path, family):
+    facts = {"Peru": "Lima", "Japan": "Tokyo", "France": "Paris"}
+    documents = [{"land": land, "gold": gold, "cities": list(facts.values())} for gold, land in enumerate(facts)]
+    (tmp_path / "data.jsonl").write_text("\n".join(map(json.dumps, documents)))
+    data = {"dataset_path": "json", "dataset_kwargs": {"data_files": {"test": str(tmp_path / "data.jsonl")}}}
+    common = data | {"test_split": "test", "doc_to_text": "What is the capital of {{land}}?"}
+    tasks = {
+        "pick": {
+            "output_type": "multiple_choice",
+            "doc_to_choice": "cities",
+            "doc_to_target": "gold",
+            "gen_prefix": "It is",
+        },
+        "write": {"doc_to_target": "It is {{cities[gold]}}", "generation_kwargs": {"until": ["."], "max_gen_toks": 32}},
+    }
+    for name, task in tasks.items():
+        (tmp_path / f"{name}.yaml").write_text(json.dumps(common | task | {"task": name}))
+    flags = [
+        "--model_args",
+        f"pretrained=toy-{family},enforce_eager=True,greedy_check=True,samples=8",
+        "--tasks",
+        "pick,write",
+    ]
+    flags += ["--apply_chat_template", "--include_path", tmp_path, "--output_path", tmp_path / "out"]
+    run(BIN / "blockserve", "eval", *flags)
+    scores = json.loads(next(tmp_path.glob("out/**/results*.json")).read_text())["results"]
+    assert (scores["pick"]["acc,none"], scores["write"]["exact_match,none"]) == (1, 1)
 
 
 def test_async_llm(tmp_path):
@@ -109,7 +161,10 @@ def test_a_wheel_and_a_git_url_install_into_a_clean_environment(tmp_path):
     run("git", "clone", "--quiet", ROOT, clone)
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, clone)
     run(sys.executable, ROOT / "scripts/install.py", tmp_path / "env", next(tmp_path.glob("*.whl")))
-    assert "It is Lima." in run(python.with_name("blockserve"), "demo", cwd=tmp_path)
+    shown = run(python.with_name("blockserve"), "demo", cwd=tmp_path)
+    assert "It is Lima." in shown and shown.count("░") > 50
+    assert sorted(path.name for path in tmp_path.glob("env/**/vllm_blockserve/*/toy-*")) == ["toy-dream", "toy-llada"]
+    assert next(tmp_path.glob("env/**/vllm_blockserve/hooks/page.html"))
     run(python, "-m", "pip", "uninstall", "--yes", "vllm-blockserve")
     run(python, "-m", "pip", "install", f"git+file://{ROOT}")
     assert "tokens a second" in run(python.with_name("blockserve"), "demo", "toy-dream", cwd=tmp_path)

@@ -49,6 +49,12 @@ def test_tensor_parallel_and_then_a_killed_worker(tmp_path):
         server.process.wait(timeout=120)
 
 
+@pytest.mark.parametrize(("family", "flags"), [("llada2", ["--enable-expert-parallel"]), ("llada-moe", [])])
+def test_experts_on_two_devices(tmp_path, family, flags):
+    with Server(toy(family), *SMALL, "-tp", "2", *flags, log=tmp_path / "log", env=ONE_THREAD) as server:
+        assert_reference(server, family)
+
+
 def test_data_parallel_and_then_sigterm(tmp_path):
     flags = ["--data-parallel-size", "2", "--api-server-count", "1"]
     with Server(toy("llada"), *SMALL, *flags, log=tmp_path / "log", env=ONE_THREAD) as server:

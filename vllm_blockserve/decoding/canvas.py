@@ -89,7 +89,7 @@ class Canvas:
         return rows
 
     def row(self, block: list[int], step: int, span: Span) -> Row:
-        first, end, width, low, high, shift, cuts, is_step = span
+        first, end, width, low, high, shift, cuts, is_step, _ = span
         start, stop, rule = self.start, self.start + len(block), self.rule
         if first == start and end == stop:
             query = block
@@ -124,11 +124,11 @@ class Canvas:
         if known < start:  # A template can begin with blocks that have no mask.
             self.tokens += self._blank(known, start)
         self.tokens += block[len(self.tokens) - start : final]
-        if self.masks:
-            self.plan()
-        else:
+        if not self.masks:
             self._open_block(start + len(block))
             self.tokens += self._blank(len(self.tokens), self.start)
+        elif not span.repeats:
+            self.plan()
         return self.tokens[known:]
 
     def lose_pages(self) -> None:

@@ -24,6 +24,7 @@ class Span(NamedTuple):
     shift: int = 0
     cuts: range = NO_CUTS
     is_step: bool = True  # whether it counts as a step of the block's rule
+    repeats: bool = False  # whether the block's later passes have this very span
 
 
 class Reach(ABC):
@@ -72,7 +73,7 @@ class TwoWay(Reach):
         if step and options.cache != "none":
             if not canvas.kept:  # The pages were lost, so the refresh is done again.
                 return Span(0, width, width, is_step=False)
-            return Span(start, start + size if options.cache == "dual" else width, width, 0, size, shift)
+            return Span(start, start + size if options.cache == "dual" else width, width, 0, size, shift, repeats=True)
         finished_blocks = (start - canvas.prompt_len) // options.block_length
         first = canvas.kept if options.cache != "none" and finished_blocks % options.refresh_interval else 0
         # Later passes can't see the shifted logits of the block's first position.
@@ -109,7 +110,7 @@ class BlockCausal(Reach):
         cuts = range(first + stride, min(start + 1, end), stride)
         if seeding:
             return Span(first, end, end, 0, 1, 1, cuts, is_step=False)
-        return Span(first, end, end, canvas.given, len(block), canvas.model.logit_shift, cuts)
+        return Span(first, end, end, canvas.given, len(block), canvas.model.logit_shift, cuts, repeats=first == start)
 
     def can_resume(self, canvas: "Canvas") -> bool:
         return canvas.kept == canvas.start
@@ -154,7 +155,7 @@ class SubBlocks(BlockCausal):
         high = min(low + size, len(block))
         if options.sub_block_cache and step and span.first == start and first_mask > low:
             span = span._replace(first=start + low, end=start + high)
-        return span._replace(low=first_mask, high=high)
+        return span._replace(low=first_mask, high=high, repeats=False)
 
     def can_resume(self, canvas: "Canvas") -> bool:
         return super().can_resume(canvas) and not canvas.options.sub_block_cache

@@ -2,7 +2,6 @@
 
 import random
 import time
-from dataclasses import asdict
 from typing import Any
 
 from vllm.logger import init_logger
@@ -109,7 +108,7 @@ class BlockScheduler(Scheduler):
     def make_stats(self, *args: Any, **kwargs: Any) -> Any:
         if stats := super().make_stats(*args, **kwargs):
             # vLLM's stats have no field for plugins. This one is free, as KV connectors are refused.
-            stats.kv_connector_stats, self.work = asdict(self.work), Work()
+            stats.kv_connector_stats, self.work = vars(self.work), Work()
         return stats
 
     def reset_prefix_cache(self, reset_running_requests: bool = False, *args: Any, **kwargs: Any) -> bool:
@@ -144,7 +143,7 @@ class BlockScheduler(Scheduler):
         automatic = self.options.drafts == "auto"
         room = min(policy.budget, self._free_tokens) if automatic else policy.budget
         most = MAX_DRAFTS if automatic else int(self.options.drafts)
-        self._drafting = most > 0 and room > len(plan.rows) * min([len(canvas.block) for canvas in plan.rows])
+        self._drafting = most > 0 and room > len(plan.rows) * len(plan.rows[0].block)
         tokens += self._drafter.add_drafts(plan.rows if self._drafting else [], work.rows, most, room - tokens)
 
         work.clears, work.copies, pages.clears, pages.copies = pages.clears, pages.copies, [], []

@@ -9,6 +9,7 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import DeviceContext
+from torch.utils._python_dispatch import _disable_current_modes
 
 from . import graphs
 from .graphs import sync, tensors_in
@@ -44,6 +45,9 @@ class CudaIsCpu(TorchFunctionMode):
             return None
         if function is torch.Tensor.cuda:
             function, args, kwargs = torch.Tensor.to, (args[0], "cuda"), {}
+        if graphs.capturing and function in self.READS and getattr(args[0].untyped_storage(), "on_host", False):
+            with _disable_current_modes():
+                return function(*args, **kwargs)
         if graphs.capturing and (
             function in self.READS or (function is torch.tensor and _is_cuda(kwargs.get("device")))
         ):
@@ -56,6 +60,8 @@ class CudaIsCpu(TorchFunctionMode):
             kwargs["device"] = CPU
         pinned = kwargs.pop("pin_memory", False)
         result = function(*args, **kwargs)
+        if isinstance(kwargs.get("device"), str):  # Only "cpu" is left, and a tensor's own device is no string.
+            _mark_as_host(result)
         return _pin(result) if pinned else result
 
 

@@ -1,0 +1,62 @@
+"""The page, in the system's Chromium."""
+
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")]
+# Without these, Chromium itself would call out.
+LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
+
+COUNT_MASKS = """() => {
+    window.masks = [];
+    const count = () => masks.push(document.querySelectorAll(".mask").length);
+    new MutationObserver(count).observe(document.getElementById("open"), {childList: true});
+}"""
+
+
+@pytest.fixture
+def page(public_server):
+    with sync_playwright() as playwright:
+        page, fetched = playwright.chromium.launch(executable_path=CHROMIUM, args=LOOPBACK_ONLY).new_page(), []
+        page.on("request", lambda request: fetched.append(request.url))
+        page.goto(f"{public_server.url}/blockserve")
+        expect.set_options(timeout=120_000)
+        yield page
+        assert all(url.startswith(public_server.url) for url in fetched)
+
+
+def generate(page, **fields):
+    for name, value in ({"key": "none"} | fields).items():
+        (page.select_option if name == "rule" else page.fill)(f"[name={name}]", value)
+    page.click("button")
+
+
+def test_masks_turn_into_text_beside_the_figures(page):
+    page.evaluate(COUNT_MASKS)
+    generate(page, prompt="Count up from 1 to 20.", rule="quota", steps="16")
+    expect(page.locator("#reply")).to_have_text(f"Sure: {' '.join(map(str, range(1, 21)))}.")
+    expect(page.locator("button")).to_have_text("Generate")
+    masks = page.evaluate("masks")
+    assert len(set(masks)) > 3 and masks == sorted(masks, reverse=True) and masks[-1] == 0
+    assert float(page.inner_text("#speed")) > 0 and 1 <= float(page.inner_text("#per-pass")) <= 2
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"), [({"key": "wrong"}, "API key"), ({"block_length": "9999"}, "max_model_len")]
+)
+def test_a_refusal_is_shown(page, fields, message):
+    generate(page, **fields)
+    expect(page.locator("#error")).to_contain_text(message)
+
+
+def test_the_models_text_stays_text(page):
+    markup = "<img src=x onerror=alert(1)>"
+    body = f'data: {{"choices": [{{"delta": {{"content": "{markup}"}}}}]}}\n\n'
+    body += f': blockserve {{"passes": 1, "tokens": 1, "open_block": ["{markup}"]}}\n\n'
+    page.route("**/chat/completions", lambda route: route.fulfill(body=body, content_type="text/event-stream"))
+    generate(page)
+    expect(page.locator("#reply")).to_have_text(2 * markup)
+    assert page.locator("img").count() == 0
