@@ -4,7 +4,7 @@ NEWEST := .venv/newest-vllm
 ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
 # Two processes of one thread are faster on the toys than one of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
-ENGINE_TESTS := tests/decoding tests/test_compat.py tests/models/test_families.py \
+ENGINE_TESTS := tests/decoding tests/cpu tests/test_compat.py tests/models/test_families.py \
 	$(addprefix tests/scheduler/test_,drafts.py prefix_cache.py) \
 	$(addprefix tests/worker/test_,sampling.py adapters.py new_weights.py triton_engine.py) \
 	$(addprefix tests/hooks/test_,flags.py requests.py server.py routes.py)

@@ -23,6 +23,8 @@ def test_the_shims_are_still_needed(llada):
     assert hasattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND") == oldest
     assert ("has_lora" in BatchDescriptor.__dataclass_fields__) == compat.cpu_lora_leaks() == oldest
     assert hasattr(llada.scheduler.structured_output_manager, "validate_tokens") == oldest
+    assert hasattr(llada.scheduler.vllm_config, "use_v2_model_runner") == oldest
+    assert (compat.cpu_ops().__name__ == "vllm._custom_ops") == oldest
 
 
 def test_the_declared_range_is_the_checked_one():

@@ -1,6 +1,7 @@
 """The vLLM versions that we run on, and each difference between them. tests/test_compat.py says when one can go."""
 
 import functools
+import importlib.util
 from typing import Any
 
 from packaging.specifiers import SpecifierSet
@@ -59,6 +60,15 @@ def fix_kv_pool_size(cache_config: Any) -> None:
     """By default, 0.35 lets the pool take all memory that is left, ours for graphs and logits too."""
     if hasattr(cache_config, "enable_extensible_kv_cache"):
         cache_config.enable_extensible_kv_cache = False
+
+
+def cpu_ops() -> Any:
+    moved = importlib.util.find_spec("vllm._cpu_ops")  # By 0.35.
+    return importlib.import_module("vllm._cpu_ops" if moved else "vllm._custom_ops")
+
+
+def uses_first_model_runner(vllm_config: Any) -> bool:
+    return not getattr(vllm_config, "use_v2_model_runner", True)  # The choice is gone in 0.35.
 
 
 def cpu_lora_leaks() -> bool:

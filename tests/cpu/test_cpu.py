@@ -9,9 +9,11 @@ from types import SimpleNamespace
 import pytest
 import torch
 from harness import Engine, greedy, toy, user
-from vllm import _custom_ops as ops
 
+from vllm_blockserve import compat
 from vllm_blockserve.cpu import products as cpu_products
+
+ops = compat.cpu_ops()
 
 
 @pytest.fixture(params=["mkl", "onednn", "torch"])

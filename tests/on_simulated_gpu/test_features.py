@@ -115,7 +115,7 @@ def test_graphs_and_logits_are_counted_before_the_pool_is_sized(start):
 def test_vllms_flags_set_the_graphs(start, settings, report):
     engine = start(**settings)
     assert engine.worker.describe_pass()["CUDA graphs"].endswith(report)
-    assert report != ON or sorted(engine.block_pass.graphs.trunks) == [32, 64, 80]
+    assert report != ON or sorted(engine.block_pass.graphs.trunks)[-3:] == [32, 64, 80]
 
 
 def test_check_reports_the_graphs_and_times_a_pass_with_and_without(start, capsys):

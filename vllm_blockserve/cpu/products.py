@@ -13,10 +13,11 @@ import psutil
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from vllm import _custom_ops as ops
 from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, UnquantizedEmbeddingMethod
 from vllm.utils.torch_utils import direct_register_custom_op
+
+from vllm_blockserve import compat
 
 # Float32 copies of the weights are kept if they need at most this share of the machine's memory.
 COPIES_SHARE = 0.2
@@ -64,6 +65,7 @@ def adopt(model: torch.nn.Module, vllm_config: Any) -> None:
 def renew_copies(model: torch.nn.Module, changed: Collection[str]) -> None:
     """After the parameters of these names were written in place."""
     weights = {weight.data_ptr() for name, weight in model.named_parameters() if name in changed}
+    layer: Any
     for layer in model.modules():
         if hasattr(layer, "drop_copy") and layer.weight.data_ptr() in weights & _copies.keys():
             _prepare(layer, keep_copy=True)
@@ -113,7 +115,7 @@ def _multiplier(matrix: Tensor, typical_rows: int) -> Callable[[Tensor], Tensor]
         # Told that the packing is for this many rows, the op reads only the shape of the plain matrix.
         shape_only = torch.full((), torch.nan, dtype=torch.float32).expand(matrix.shape)
         return lambda x: torch.ops.mkl._mkl_linear(x, packed, shape_only, None, len(x))
-    if ops._supports_onednn:
+    if (ops := compat.cpu_ops())._supports_onednn:
         return partial(ops.onednn_mm, ops.create_onednn_mm(matrix.float().t(), KERNELS_PER_MATRIX), bias=None)
     return partial(F.linear, weight=matrix.float())
 

@@ -128,11 +128,11 @@ def read_request_options(extra_args: Mapping[str, Any] | None, defaults: Request
         raise OptionError(name, f"{name} is a server option; set it in --additional-config, not in a request")
     options = replace(defaults, **values)
     _refuse_idle(values, options)
-    if "steps" not in values and options.steps is not None:
+    if "steps" not in values and (steps := options.steps) is not None:
         if (options.rule == "dream") != (defaults.rule == "dream"):  # One counts for a block, one for the answer.
             options = replace(options, steps=None)
         elif options.rule != "dream":
-            options = replace(options, steps=min(options.steps, options.block_length))
+            options = replace(options, steps=min(steps, options.block_length))
     return options
 
 

@@ -52,7 +52,7 @@ def install(prepare: Callable) -> None:
 async def _checked(stock: Callable, serving: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
     if not is_ours(serving.model_config):
         return await stock(serving, request, *args, **kwargs)
-    raw_request = args[0] if args else kwargs.get("raw_request")
+    raw_request: Any = args[0] if args else kwargs.get("raw_request")
     # Some of vLLM's request classes drop unknown fields, so only the body shows them.
     drops = request.model_config.get("extra") != "allow" and raw_request is not None
     _check_fields(request, await raw_request.json() if drops else request.model_extra or {})

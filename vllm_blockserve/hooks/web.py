@@ -39,7 +39,7 @@ class Calls:
     async def __call__(self, scope: Message, receive: Callable, send: Callable) -> None:
         if scope["type"] != "http" or scope["method"] != "POST" or not scope["path"].endswith(support.PROMPT_ROUTES):
             return await self._app(scope, receive, send)
-        parts, size = [], 0
+        parts, size = list[Message](), 0
         while not parts or parts[-1].get("more_body"):
             part = await receive()
             size += len(part.get("body", b""))

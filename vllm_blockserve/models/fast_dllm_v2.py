@@ -11,7 +11,8 @@ class FastDLLMConfig(Family, Qwen2Config):
     model_type = "Fast_dLLM_Qwen"
     title = "Fast-dLLM v2"
     architecture_names = ("Fast_dLLM_QwenForCausalLM",)
-    network = "vllm.model_executor.models.qwen2:Qwen2ForCausalLM"
+    network = "vllm.model_executor.models.llama:LlamaForCausalLM"
+    qkv_bias = True  # With this, vLLM's Llama layer is Qwen2's.
     required = {"use_sliding_window": False}
     reach = SubBlocks()
     logit_shift = 1

@@ -9,13 +9,13 @@ from torch import Tensor
 from vllm.model_executor.models.utils import WeightsMapper
 
 from vllm_blockserve.cpu import products
-from vllm_blockserve.models.family import Family, rename_pattern
+from vllm_blockserve.models.family import rename_pattern
 from vllm_blockserve.models.registry import FAMILIES
 from vllm_blockserve.models.tensors import TensorCheck
 
 
 @functools.cache
-def network_of(family: type[Family]) -> type:
+def network_of(family: Any) -> type:
     stock: Any = pkgutil.resolve_name(family.network)
     renames = WeightsMapper(orig_to_new_regex=dict(rename_pattern(*pair) for pair in family.renames.items()))
 

@@ -15,7 +15,7 @@ class Lender(Protocol):
 class Draft(NamedTuple):
     block: list[int]
     row: Row
-    index: int  # of the row in its pass
+    row_index: int  # in its pass
 
 
 class Drafter:
@@ -44,7 +44,7 @@ class Drafter:
 
         Gives the tokens that they settled, how many were taken, and how many positions they fixed.
         """
-        settled, taken, fixed, drafts = [], 0, 0, self._drafts.get(canvas, [])
+        settled, taken, fixed, drafts = list[int](), 0, 0, self._drafts.get(canvas, [])
         while canvas.step and (draft := next((d for d in drafts if self._came_true(canvas, d)), None)):
             _, row, index = draft
             if codes.FAILED in result.blocks[index]:  # The next pass finds the fault, if the reply gets that far.

@@ -23,7 +23,7 @@ class News:
         self._extras: dict[str, tuple[Request, dict[str, Any]]] = {}
 
     def add(self, canvas: Canvas, settled: list[int]) -> None:
-        request, options, extras = self._requests[canvas.request_id], canvas.options, {}
+        request, options, extras = self._requests[canvas.request_id], canvas.options, dict[str, Any]()
         if canvas.notes:
             notes = canvas.notes.pop(len(canvas.tokens) - len(settled), settled)
             self._logprobs[len(self.tokens)] = [note.logprobs or () for note in notes]

@@ -33,7 +33,7 @@ def read_weights(model_config: Any, load_config: Any = None) -> dict[str, Tensor
     for stored, tensor in loader.get_all_weights(model_config, None):
         module, _, kind = config.network_name(stored).rpartition(".")
         modules[module][kind] = tensor
-    weights = {}
+    weights: dict[str, Tensor] = {}
     for module, tensors in modules.items():
         if tensors.keys() & {"qweight", "weight_scale", "weight_scale_inv"}:
             tensors = tensors | {"weight": _dequantized(tensors, config.quantization_config)}

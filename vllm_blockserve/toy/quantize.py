@@ -7,6 +7,7 @@ import argparse
 import re
 import shutil
 from pathlib import Path
+from typing import Any
 
 import torch
 from compressed_tensors import ModelCompressor
@@ -26,6 +27,7 @@ def quantize(source: Path, out: Path, scheme_name: str) -> None:
     scheme = preset_name_to_scheme(scheme_name, ["Linear"])
     ignore = [name for name, _ in model.named_modules() if name in HEADS or name.endswith("mlp.gate")]
     apply_quantization_config(model, QuantizationConfig(config_groups={"all": scheme}, ignore=ignore))
+    layer: Any
     for layer in model.modules():
         if hasattr(layer, "weight_scale"):
             scale, _ = calculate_qparams(*layer.weight.aminmax(dim=1, keepdim=True), scheme.weights)

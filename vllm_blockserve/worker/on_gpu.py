@@ -11,6 +11,7 @@ from vllm.platforms import current_platform
 from vllm.v1.worker.gpu_worker import Worker
 
 from blockserve_kernels.selection import Kernels
+from vllm_blockserve import compat
 from vllm_blockserve.worker import graph_check, graphs
 from vllm_blockserve.worker.base import BlockWorkerBase
 from vllm_blockserve.worker.paged_kv import PagedKV
@@ -106,4 +107,4 @@ def _against_piecewise(config: Any) -> str | None:
         return "they need torch.compile, and VLLM_USE_BREAKABLE_CUDAGRAPH=0"
     if compilation.use_inductor_graph_partition or not set(compilation.splitting_ops or ()) >= ATTENTION_OPS:
         return "use_inductor_graph_partition, fuse_attn_quant and splitting_ops must be left as they are"
-    return None if config.use_v2_model_runner else "they need vLLM's V2 model runner"
+    return "they need vLLM's V2 model runner" if compat.uses_first_model_runner(config) else None

@@ -62,6 +62,10 @@ def install(gpu):
 
     kernel_warmup._warmup_bf16x3_router_gemm = gives()  # For experts, and it needs CUTLASS.
 
+    from vllm.model_executor.models import registry
+
+    registry._run_in_subprocess = lambda inspect: inspect()  # Another process would have no GPU.
+
     from vllm.model_executor.offloader import prefetch
 
     # It asserts that the weights are not on a CPU.
