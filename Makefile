@@ -15,7 +15,7 @@ export VLLM_HOST_IP = 127.0.0.1
 export VLLM_NO_USAGE_STATS = 1
 export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 
-.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release
+.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release bench-sdar
 
 setup: .venv/installed
 
@@ -68,3 +68,7 @@ bench-quick: setup
 bench-release: setup
 	$(BIN)/python scripts/against_release.py $(RELEASE) toy-llada:mid --experiments speed --systems step --requests 12
 	$(BIN)/python scripts/against_release.py $(RELEASE) toy-llada:tiny --quick --experiments host --repeats 3
+
+bench-sdar: setup
+	$(BIN)/python -m vllm_blockserve.toy.grow tests/toys/toy-sdar .venv/toy-sdar-mid
+	$(BIN)/blockserve bench .venv/toy-sdar-mid --experiments speed --requests 8 --batch-sizes 2 8 --systems authors step

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+from collections.abc import Callable
 from typing import Any
 
 from packaging.specifiers import SpecifierSet
@@ -62,9 +63,21 @@ def fix_kv_pool_size(cache_config: Any) -> None:
         cache_config.enable_extensible_kv_cache = False
 
 
+def adapt_embeddings_too(engine_args: Any) -> None:
+    """By default, 0.35 passes over an adapter's head, which LLaDA's adapters of `ff_out` all have."""
+    if engine_args.enable_lora and hasattr(engine_args, "enable_lora_embedding_modules"):
+        engine_args.enable_lora_embedding_modules = True
+
+
 def cpu_ops() -> Any:
     moved = importlib.util.find_spec("vllm._cpu_ops")  # By 0.35.
     return importlib.import_module("vllm._cpu_ops" if moved else "vllm._custom_ops")
+
+
+def prepare_cpu_layer_with(layer: Any, prepare: Callable[[Any], None]) -> None:
+    layer.quant_method.process_weights_after_loading = prepare
+    if hasattr(layer, "_finalize_cpu_embedding"):  # 0.35 packs a head once more, when all weights are in.
+        layer._finalize_cpu_embedding = functools.partial(prepare, layer)
 
 
 def uses_first_model_runner(vllm_config: Any) -> bool:

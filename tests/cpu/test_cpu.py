@@ -91,7 +91,7 @@ def test_every_product_is_widened_on_a_cpu_without_bfloat16(monkeypatch, copies_
         (output,) = llm.chat(user("Reverse: fox owl rose."), params, use_tqdm=False)
     assert output.outputs[0].text == "Sure: rose owl fox."
     products = [e for e in profile.events() if e.name in ("_C::onednn_mm", "mkl::_mkl_linear", "aten::linear")]
-    assert {event.input_dtypes[0] for event in products} == {"float"}
+    assert [(e.name, e.input_shapes) for e in products if e.input_dtypes[0] != "float"] == [] != products
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc" or "LD_PRELOAD" in os.environ, reason="needs glibc's allocator")

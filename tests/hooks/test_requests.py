@@ -76,7 +76,7 @@ def test_dream_needs_two_steps(dream):
         ({"structured_outputs": StructuredOutputsParams(regex="(")}, "regex"),
         ({"structured_outputs": StructuredOutputsParams(regex="a" * 300_000)}, "the limit is 262144"),
         ({"allowed_token_ids": [7] * 300_000}, "allowed_token_ids has 300000 entries, and the limit is 262144"),
-        ({"stop": ["a"] * 2000}, "stop has 2000 entries"),
+        ({"stop": list(map(str, range(2000)))}, "stop has 2000 entries"),
         ({"stop": ["a" * 70_000]}, "stop has 70000 characters"),
         ({"n": 1000, "allowed_token_ids": [7] * 9000}, r"n has 900\d{4} prompt tokens and list entries"),
         ({"allowed_token_ids": [0], "extra_args": {"end_tokens": "never"}}, "leaves no token"),

@@ -21,7 +21,7 @@ def start():
         engine.use()
         if "cpu_offload_gb" not in arguments:  # vLLM takes the simulated weights for offloaded ones, and pins them.
             for weight in engine.block_pass.model.parameters():
-                weight.untyped_storage().pinned = False
+                vars(weight.untyped_storage()).clear()
         return engine
 
     return start

@@ -32,7 +32,8 @@ def test_the_reference_in_mixed_batches_and_through_preemptions(engine, policy, 
     monkeypatch.setattr(engine.scheduler.pages, "release", lambda canvas: preempted.append(release(canvas)))
     cases, compiled = goldens(engine.family), len(compilers.compiles)
     engine.use(policy)
-    with engine.pool_of(24):
+    longest = max(len(case["prompt"]) + case["max_tokens"] for case in cases)
+    with engine.pool_of(longest // engine.scheduler.block_size + 3):
         assert_reference(engine, cases)
     whole = engine.block_pass.graphs
     kinds = {"trunk" if each in whole.trunks.values() else "other" for each in replays}

@@ -59,7 +59,7 @@ def adopt(model: torch.nn.Module, vllm_config: Any) -> None:
     layers = [layer for layer in layers if type(layer.quant_method) in UNQUANTIZED]
     keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
-        layer.quant_method.process_weights_after_loading = partial(_prepare, keep_copy=keep_copies)
+        compat.prepare_cpu_layer_with(layer, partial(_prepare, keep_copy=keep_copies))
 
 
 def renew_copies(model: torch.nn.Module, changed: Collection[str]) -> None:

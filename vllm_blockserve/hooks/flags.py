@@ -10,6 +10,7 @@ from vllm.platforms import current_platform
 from vllm.transformers_utils.config import patch_rope_parameters
 from vllm.transformers_utils.repo_utils import file_or_path_exists
 
+from vllm_blockserve import compat
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.hooks import support
 from vllm_blockserve.hooks.engine_config import WORKER
@@ -94,6 +95,7 @@ def refuse_flags(args: Any, model_config: Any) -> None:
 def settle_defaults(args: Any, model_config: Any) -> None:
     family = model_config.hf_config
     special_tokens.settle_mask(model_config)
+    compat.adapt_embeddings_too(args)
     for name in ("enable_chunked_prefill", "enable_prefix_caching"):
         setattr(args, name, family.reach.keeps_kv and getattr(args, name) is not False)
     if family.inherits_sampling_defaults and model_config.generation_config == "auto":

@@ -51,7 +51,9 @@ GENERATING = works(
     """/v1/completions /v1/chat/completions /v1/chat/completions/batch /v1/responses /v1/messages
     /inference/v1/generate /invocations /cohere/v2/chat""",
 )
-SCORING = works("Read the first token's logprobs in the pass that fixed it.", "/generative_scoring /v1/systemone")
+SCORING = works(
+    "Read the first token's logprobs in the pass that fixed it.", "/generative_scoring /v1/systemone /v1/decisions"
+)
 READING = works(
     "Read a prompt and generate nothing.",
     """/tokenize /detokenize /v1/messages/count_tokens /v1/completions/render /v1/chat/completions/render

@@ -62,6 +62,11 @@ def install(gpu):
 
     kernel_warmup._warmup_bf16x3_router_gemm = gives()  # For experts, and it needs CUTLASS.
 
+    from vllm.model_executor.layers.fused_moe.router import gate_linear
+
+    no_newer_gpu = dict.fromkeys(("is_device_capability", "is_device_capability_family"), gives(False))
+    gate_linear.current_platform = mock.Mock(wraps=gate_linear.current_platform, **no_newer_gpu)  # The same.
+
     from vllm.model_executor.models import registry
 
     registry._run_in_subprocess = lambda inspect: inspect()  # Another process would have no GPU.

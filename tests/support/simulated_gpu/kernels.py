@@ -71,6 +71,10 @@ def rotary_embedding(positions, query, key, head_size, cos_sin_cache, is_neox, *
         heads.copy_(torch.cat([first * cos - second * sin, second * cos + first * sin], -1))
 
 
+def rotary_embedding_out(positions, query, key, query_out, key_out, *rest):
+    rotary_embedding(positions, query_out.copy_(query), key_out.copy_(key), *rest)
+
+
 def reshape_and_cache_flash(key, value, key_cache, value_cache, slots, cache_dtype, key_scale, value_scale):
     assert slots.dtype == torch.int64 and slots.is_contiguous() and len(slots) <= len(key)
     (live,) = torch.nonzero(slots >= 0, as_tuple=True)
@@ -171,6 +175,8 @@ def _fa4(query, keys, values, **named):
 
 
 SCHEMAS = {
+    rotary_embedding_out: "(Tensor positions, Tensor query, Tensor? key, Tensor! query_out, Tensor!? key_out, "
+    "int head_size, Tensor cos_sin_cache, bool is_neox)",
     static_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor scale, int[]? group_shape=None)",
     dynamic_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale)",
     dynamic_per_token_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale, Tensor? scale_ub)",
