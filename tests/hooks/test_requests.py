@@ -164,3 +164,7 @@ def test_a_request_is_not_changed_by_being_sent(llada):
     params = SamplingParams(max_tokens=9, bad_words=["fox"], extra_args={"Threshold": "0.5", "theirs": 1})
     before = repr(params)
     assert llada.alone([1], params) == llada.alone([1], params) and repr(params) == before
+
+
+def test_allowed_token_ids_as_a_tuple(llada):
+    assert set(llada.alone([1], greedy(4, allowed_token_ids=(7, 8)))) <= {7, 8}

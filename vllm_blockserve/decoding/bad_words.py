@@ -13,7 +13,7 @@ class BadWords:
         """`reply` grows as tokens settle."""
         self._reply, self._num_words = reply, num_words
         self._endings: dict[tuple[int, ...], set[int]] = defaultdict(set)
-        for *beginning, last in filter(None, words):
+        for *beginning, last in (word for word in words if word and word[-1] < num_words):
             self._endings[tuple(beginning)].add(last)
         self._lengths = {len(beginning) for beginning in self._endings}
 

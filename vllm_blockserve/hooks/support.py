@@ -74,7 +74,7 @@ PROMPT_ROUTES = (*GENERATING.names, *SCORING.names, *READING.names)
 
 SAMPLING_PARAMS = [
     works("At each masked position. With no temperature given, decoding is greedy.", "temperature top_k top_p min_p"),
-    works("A seeded reply is the same in any batch.", "seed n"),
+    works("A seed gives the same noise in any batch. A GPU's logits can still differ by rounding.", "seed n"),
     works("Counted over the tokens fixed so far.", "presence_penalty frequency_penalty repetition_penalty"),
     works("Applied at each position before the draw.", "logit_bias allowed_token_ids min_tokens"),
     works("Of each token in the pass that fixed it.", "logprobs logprob_token_ids flat_logprobs"),

@@ -25,7 +25,7 @@ class Scorer:
             self._arrays["bias"] = np.fromiter(sampling.logit_bias.values(), np.float32)
         if sampling.allowed_token_ids:
             bits = np.zeros(-(-num_words // 32) * 32, bool)
-            bits[sampling.allowed_token_ids] = True
+            bits[np.fromiter(sampling.allowed_token_ids, np.int64)] = True
             self._arrays["allowed"] = np.packbits(bits, bitorder="little").view(np.int32)
         dream = sampling.confidence_filters
         self._tempers_confidence = dream is not None and (sampling.temperature > 0 or dream != (0, 1))
