@@ -42,25 +42,19 @@ def engines():
     return get
 
 
-def lend(engine):
-    engine.use()
-    yield engine
-    engine.assert_idle()
-
-
 @pytest.fixture(params=["llada", "dream"])
 def engine(request, engines):
-    yield from lend(engines(request.param))
+    yield from engines(request.param).lent()
 
 
 @pytest.fixture
 def llada(engines):
-    yield from lend(engines("llada"))
+    yield from engines("llada").lent()
 
 
 @pytest.fixture
 def dream(engines):
-    yield from lend(engines("dream"))
+    yield from engines("dream").lent()
 
 
 @pytest.fixture(scope="session")

@@ -1,1 +1,1 @@
-"""Serve LLaDA and Dream in unmodified vLLM. vLLM loads this package itself; there is nothing to import."""
+"""Serve diffusion language models in unmodified vLLM. vLLM loads this package itself; there is nothing to import."""

@@ -13,11 +13,7 @@ from vllm_blockserve.tools.check import check_tokens
 
 @pytest.fixture(params=NEWER_FAMILIES)
 def family(request, engines):
-    engine = engines(request.param)
-    engine.use()
-    engine.llm.reset_prefix_cache()
-    yield engine
-    engine.assert_idle()
+    yield from engines(request.param).lent()
 
 
 def cases_of(engine):

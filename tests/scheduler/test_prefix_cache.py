@@ -8,11 +8,7 @@ PAGE = 32
 
 @pytest.fixture(params=["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2"])
 def family(request, engines):
-    engine = engines(request.param)
-    engine.use()
-    engine.llm.reset_prefix_cache()
-    yield engine
-    engine.assert_idle()
+    yield from engines(request.param).lent()
 
 
 def logprobs(engine, prompt, options, **params):

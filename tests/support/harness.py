@@ -95,6 +95,13 @@ class Engine:
         options = ServerOptions(policy=policy, drafts=drafts, defaults=self.scheduler.options.defaults, **options)
         self.scheduler.use_policy(options, budget, min(max_rows, self.scheduler.max_num_active_reqs))
 
+    def lent(self):
+        """For a fixture: the engine with its defaults and an empty prefix cache, and a check that nothing is left."""
+        self.use()
+        self.llm.reset_prefix_cache()
+        yield self
+        self.assert_idle()
+
     def complete(self, prompts, params):
         return [out.outputs[0] for out in self.llm.generate(list(map(as_prompt, prompts)), params, use_tqdm=False)]
 

@@ -123,7 +123,7 @@ def scaling(records: list[Record]) -> Table:
 
 def drafts(records: list[Record]) -> Table:
     def without_drafts(r: Record) -> tuple:
-        return r["model"], r["workload"], summary.label("", r["settings"] | {"drafts": 0})
+        return r["model"], r["workload"], *sorted((r["settings"] | {"drafts": 0}).items())
 
     for runs in grouped(records, without_drafts).values():
         plain = next((r for r in runs if r["settings"]["drafts"] == 0), None)
