@@ -9,13 +9,12 @@ from torch import Tensor
 from vllm.model_executor.models.utils import WeightsMapper
 
 from vllm_blockserve.cpu import products
-from vllm_blockserve.models.family import rename_pattern
+from vllm_blockserve.models.family import Family, rename_pattern
 from vllm_blockserve.models.registry import FAMILIES
 from vllm_blockserve.models.tensors import TensorCheck
 
 
-@functools.cache
-def network_of(family: Any) -> type:
+def _network_of(family: type[Family]) -> type:
     stock: Any = pkgutil.resolve_name(family.network)
     renames = WeightsMapper(orig_to_new_regex=dict(rename_pattern(*pair) for pair in family.renames.items()))
 
@@ -41,8 +40,9 @@ def network_of(family: Any) -> type:
     return Network
 
 
+@functools.cache
 def __getattr__(architecture: str) -> type:
     for family in FAMILIES:
         if architecture == family.architecture_names[0]:
-            return network_of(family)
+            return _network_of(family)
     raise AttributeError(architecture)
