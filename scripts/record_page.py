@@ -4,7 +4,6 @@ import io
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from PIL import Image
@@ -13,11 +12,11 @@ from playwright.sync_api import sync_playwright
 from vllm_blockserve.tools import checkpoints, local_env
 from vllm_blockserve.tools.local_server import LocalServer
 
-SLOWDOWN, LAST_FRAME_SECONDS = 3, 2
+FRAME_MS, LAST_FRAME_MS = 120, 2000
 LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
-def record(url: str) -> list[tuple[float, Image.Image]]:
+def record(url: str) -> list[Image.Image]:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=LOOPBACK_ONLY)
         page, frames = browser.new_page(viewport={"width": 860, "height": 400}), []
@@ -26,8 +25,8 @@ def record(url: str) -> list[tuple[float, Image.Image]]:
         page.fill("[name=steps]", "16")
         page.click("button")
         for _ in iter(lambda: page.inner_text("button"), "Generate"):
-            frames.append((time.monotonic(), Image.open(io.BytesIO(page.screenshot()))))
-        return [*frames, (time.monotonic(), Image.open(io.BytesIO(page.screenshot())))]
+            frames.append(page.screenshot())
+        return [Image.open(io.BytesIO(frame)) for frame in (*frames, page.screenshot())]
 
 
 def main(out: str) -> None:
@@ -37,10 +36,8 @@ def main(out: str) -> None:
         tempfile.TemporaryDirectory() as scratch,
         LocalServer(model, "--enforce-eager", log=Path(scratch) / "log") as server,
     ):
-        times, (first, *rest) = zip(*record(f"{server.url}/blockserve"))
-    seconds = [SLOWDOWN * (later - earlier) for earlier, later in zip(times, times[1:])]  # noqa: RUF007
-    durations = [round(1000 * each) for each in (*seconds, LAST_FRAME_SECONDS)]
-    first.save(out, save_all=True, append_images=rest, duration=durations, loop=0)
+        first, *rest = record(f"{server.url}/blockserve")
+    first.save(out, save_all=True, append_images=rest, duration=[*[FRAME_MS] * len(rest), LAST_FRAME_MS], loop=0)
 
 
 if __name__ == "__main__":
