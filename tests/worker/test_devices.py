@@ -49,9 +49,9 @@ def test_tensor_parallel_and_then_a_killed_worker(tmp_path):
         server.process.wait(timeout=120)
 
 
-@pytest.mark.parametrize(("family", "flags"), [("llada2", ["--enable-expert-parallel"]), ("llada-moe", [])])
-def test_experts_on_two_devices(tmp_path, family, flags):
-    with Server(toy(family), *SMALL, "-tp", "2", *flags, log=tmp_path / "log", env=ONE_THREAD) as server:
+@pytest.mark.parametrize("family", ["llada2", "llada-moe"])
+def test_experts_on_two_devices(tmp_path, family):
+    with Server(toy(family), *SMALL, "-tp", "2", log=tmp_path / "log", env=ONE_THREAD) as server:
         assert_reference(server, family)
 
 

@@ -86,10 +86,9 @@ def refuse_flags(args: Any, model_config: Any) -> None:
     if support.EXPERTS in support.traits(family):
         if args.data_parallel_size > 1:
             raise ValueError(f"--data-parallel-size is not supported for {family.title}: {support.LOCKSTEP}")
-        if args.enable_lora and current_platform.is_cpu():
-            raise ValueError(
-                f"--enable-lora is not supported for {family.title} on a CPU: vLLM adapts experts in Triton"
-            )
+        for name, reason in support.EXPERTS_ON_A_CPU.items() if current_platform.is_cpu() else ():
+            if getattr(args, name):
+                raise ValueError(f"{flag(name)} is not supported for {family.title} on a CPU: {reason}")
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:
