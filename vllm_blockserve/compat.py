@@ -76,8 +76,8 @@ def cpu_ops() -> Any:
 
 def prepare_cpu_layer_with(layer: Any, prepare: Callable[[Any], None]) -> None:
     layer.quant_method.process_weights_after_loading = prepare
-    if hasattr(layer, "_finalize_cpu_embedding"):  # 0.35 packs a head once more, when all weights are in.
-        layer._finalize_cpu_embedding = functools.partial(prepare, layer)
+    if hasattr(layer, "process_weights_after_loading"):  # 0.35 packs a head once more, at the end.
+        layer.process_weights_after_loading = functools.partial(prepare, layer)
 
 
 def uses_first_model_runner(vllm_config: Any) -> bool:
