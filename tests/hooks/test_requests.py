@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from harness import END_OF_TURN, MASK, as_prompt, greedy, nonsense, user
-from vllm import SamplingParams
+from vllm import SamplingParams, envs
 from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
 
 from vllm_blockserve.hooks import requests
@@ -96,9 +96,17 @@ def test_dream_needs_two_steps(dream):
         ({"seed": 2**70}, "seed has"),
     ],
 )
-def test_a_parameter_that_is_refused(llada, params, message):
+def test_a_parameter_that_is_refused(llada, monkeypatch, params, message):
+    monkeypatch.setattr(envs, "VLLM_MAX_STOP_STRINGS", 10_000)  # On 0.35, vLLM's own limit would come before ours.
     with pytest.raises(ValueError, match=message):
         llada.alone([1], SamplingParams(**params))
+
+
+@pytest.mark.parametrize(("name", "value"), [("top_p", 7), ("min_tokens", 9), ("presence_penalty", 5)])
+def test_a_bad_value_that_is_set_afterwards(llada, name, value):
+    setattr(params := greedy(8), name, value)
+    with pytest.raises(ValueError, match=name):
+        llada.alone([1], params)
 
 
 def test_beam_search_is_refused(llada):

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import goldens, nonsense, user
+from vllm import envs
 
 COUNT = user("Count up from 1 to 80.")
 COUNTED = f"Sure: {' '.join(map(str, range(1, 81)))}."
@@ -171,4 +172,11 @@ TOOL = {"type": "function", "function": {"name": "one", "parameters": {"type": "
 def test_bad_input_gets_a_400_and_the_next_request_succeeds(server, body, named, stream):
     reply = server.post("chat/completions" if "messages" in body else "completions", stream=stream, **body)
     assert reply.status_code == 400 and named in reply.json()["error"]["message"]
+    assert len(server.tokens([1, 9], max_tokens=2, vllm_xargs={"threshold": 0})) == 2
+
+
+def test_stop_tokens_that_pass_vllms_limit_only_with_the_models_own(server):
+    most = getattr(envs, "VLLM_MAX_STOP_TOKEN_IDS", None)
+    reply = server.post(prompt="a", max_tokens=2, stop_token_ids=list(range(500, 500 + (most or 128))))
+    assert reply.status_code == (400 if most else 200)
     assert len(server.tokens([1, 9], max_tokens=2, vllm_xargs={"threshold": 0})) == 2

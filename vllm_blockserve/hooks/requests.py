@@ -1,5 +1,6 @@
 """Check a request before it reaches the engine, where an error would end every request."""
 
+import copy
 import math
 from collections.abc import Collection
 from numbers import Integral
@@ -80,6 +81,8 @@ class FrontEnd:
         if params.temperature is UNSET.temperature and not asks_for_draws:
             params.temperature = 0.0
             vars(params).pop("sampling_type", None)
+        # The engine repeats vLLM's checks as it reads the request, and after an error there it reads no other.
+        copy.copy(params).__post_init__()
 
     def _pool_tokens(self) -> int:
         """Of one engine, less the page that vLLM keeps back and what two rows leave unused of their last pages."""
