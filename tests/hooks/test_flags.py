@@ -194,8 +194,10 @@ def test_what_a_model_with_experts_cannot_have():
         configure(toy("llada2"), "--data-parallel-size 2")
     with pytest.raises(ValueError, match="--enable-lora is not supported for LLaDA-MoE on a CPU"):
         configure(toy("llada-moe"), "--enable-lora")
-    with pytest.raises(ValueError, match="--enable-expert-parallel is not supported for LLaDA2 on a CPU"):
-        configure(toy("llada2"), "--enable-expert-parallel")
+    with pytest.raises(
+        ValueError, match=r"--enable-expert-parallel is not supported for LLaDA2 on a CPU: .* quantized"
+    ):
+        configure(toy("llada2"), "--enable-expert-parallel --quantization fp8_per_channel")
 
 
 def names(groups):

@@ -49,10 +49,12 @@ def test_tensor_parallel_and_then_a_killed_worker(tmp_path):
         server.process.wait(timeout=120)
 
 
+@pytest.mark.parametrize("split", ["--no-enable-expert-parallel", "--enable-expert-parallel"])
 @pytest.mark.parametrize("family", ["llada2", "llada-moe"])
-def test_experts_on_two_devices(tmp_path, family):
-    with Server(toy(family), *SMALL, "-tp", "2", log=tmp_path / "log", env=ONE_THREAD) as server:
+def test_experts_on_two_devices(tmp_path, family, split):
+    with Server(toy(family), *SMALL, "-tp", "2", split, log=tmp_path / "log", env=ONE_THREAD) as server:
         assert_reference(server, family)
+        assert ("Expert parallelism is enabled" in server.log.read_text()) == (split == "--enable-expert-parallel")
 
 
 def test_data_parallel_and_then_sigterm(tmp_path):

@@ -84,11 +84,20 @@ def refuse_flags(args: Any, model_config: Any) -> None:
         if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
             raise ValueError(f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}")
     if support.EXPERTS in support.traits(family):
-        if args.data_parallel_size > 1:
-            raise ValueError(f"--data-parallel-size is not supported for {family.title}: {support.LOCKSTEP}")
-        for name, reason in support.EXPERTS_ON_A_CPU.items() if current_platform.is_cpu() else ():
-            if getattr(args, name):
-                raise ValueError(f"{flag(name)} is not supported for {family.title} on a CPU: {reason}")
+        refuse_for_experts(args, model_config)
+
+
+def refuse_for_experts(args: Any, model_config: Any) -> None:
+    def refuse(name: str, where: str, reason: str) -> None:
+        raise ValueError(f"{flag(name)} is not supported for {model_config.hf_config.title}{where}: {reason}")
+
+    if args.data_parallel_size > 1:
+        lockstep = "vLLM runs the replicas of a model with experts in lockstep, which our passes are not"
+        refuse("data_parallel_size", "", f"{lockstep}; start several servers")
+    if current_platform.is_cpu() and args.enable_lora:
+        refuse("enable_lora", " on a CPU", "vLLM adapts experts in Triton")
+    if current_platform.is_cpu() and args.enable_expert_parallel and model_config.quantization:
+        refuse("enable_expert_parallel", " on a CPU", "vLLM's quantized kernels there must hold all the experts")
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:

@@ -44,11 +44,6 @@ def reasons(groups: list[Group], traits: Collection[str] = ()) -> dict[str, str]
 OUT_OF_ORDER = "it needs tokens to be chosen from left to right, and a block is filled in any order"
 NO_CONNECTORS = "KV stays in the engine that computed it; a connector would move pages of blocks that are still open"
 TEXT_ONLY = "these are text-only transformers with plain attention"
-LOCKSTEP = "vLLM runs the replicas of a model with experts in lockstep, which our passes are not; start several servers"
-EXPERTS_ON_A_CPU = {
-    "enable_lora": "vLLM adapts experts in Triton",
-    "enable_expert_parallel": "vLLM's kernel there crashes when it holds only some of the experts",
-}
 
 GENERATING = works(
     "Generate, with the same checks and options.",

@@ -13,7 +13,7 @@ from vllm.forward_context import set_forward_context
 from vllm.v1.worker.cpu_worker import CPUWorker
 
 from vllm_blockserve import compat
-from vllm_blockserve.cpu import allocator, attention
+from vllm_blockserve.cpu import allocator, attention, experts
 from vllm_blockserve.worker.base import BlockWorkerBase
 from vllm_blockserve.worker.buffers import Counts, Inputs
 from vllm_blockserve.worker.paged_kv import Addresses, PagedKV
@@ -25,6 +25,8 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
         allocator.bound_kernel_cache()
         if self.lora_config:
             compat.keep_cpu_lora_to_its_tokens()
+        if self.parallel_config.enable_expert_parallel:
+            experts.keep_to_own_experts()
         super().load_model(*args, **kwargs)
 
     def compile_or_warm_up_model(self) -> Any:
