@@ -5,12 +5,13 @@ import re
 import pytest
 import torch
 from checkpoints import adapter, four_bit, saved, weights_of
-from harness import MASK, as_prompt, greedy, nonsense
+from harness import MASK, as_prompt, greedy, nonsense, toy
 from trainer import assert_reference, send_one_by_one
 from vllm.lora.request import LoRARequest
 
 from vllm_blockserve.tools.check import check_engine, check_tokens
 from vllm_blockserve.tools.plain import PlainModel
+from vllm_blockserve.toy.quantize import quantize
 from vllm_blockserve.worker import graphs, sampler
 
 ON = "whole: on, and equal to the eager pass"
@@ -64,9 +65,17 @@ def test_an_adapter_beside_the_base_model(start, tmp_path):
     assert found == pytest.approx([*wanted, wanted[1]], abs=0.05)
 
 
-def test_fp8_weights_at_load(start):
-    engine = start(dtype="bfloat16", quantization="fp8_per_channel", linear_backend="torch")
+@pytest.mark.parametrize("method", ["fp8", "fp8_per_channel"])
+def test_fp8_weights_at_load(start, method):
+    engine = start(dtype="bfloat16", quantization=method)
     assert torch.float8_e4m3fn in {weight.dtype for weight in engine.block_pass.model.parameters()}
+    assert_near_the_plain_network(engine)
+
+
+def test_an_int8_checkpoint(start, tmp_path):
+    quantize(toy("dream"), tmp_path / "model", "W8A8")
+    engine = start(tmp_path / "model", dtype="bfloat16")
+    assert torch.int8 in {weight.dtype for weight in engine.block_pass.model.parameters()}
     assert_near_the_plain_network(engine)
 
 
@@ -84,11 +93,12 @@ def test_four_bits_on_vllms_triton_kernel(start, tmp_path, method):
     assert_one_pass_of_the_plain_network(engine)
 
 
-def test_experts_on_vllms_fused_layers(start, tmp_path):
-    first_layer = {
-        name: tensor for name, tensor in weights_of("llada-moe").items() if not re.search(r"layers\.[1-9]", name)
+@pytest.mark.parametrize(("family", "layers"), [("llada-moe", 1), ("llada2", 2)])  # LLaDA2's first has no experts.
+def test_experts_on_vllms_fused_layers(start, tmp_path, family, layers):
+    kept = {
+        name: tensor for name, tensor in weights_of(family).items() if not re.search(rf"layers\.[{layers}-9]", name)
     }
-    model = saved("llada-moe", tmp_path, first_layer, {"num_hidden_layers": 1})
+    model = saved(family, tmp_path, kept, {"num_hidden_layers": layers})
     one_graph = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}
     engine = start(model, max_num_batched_tokens=32, max_model_len=32, max_num_seqs=1, compilation_config=one_graph)
     assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)

@@ -40,6 +40,22 @@ def dynamic_per_token_scaled_fp8_quant(result, input, scale, upper_bound):
     result[: len(input)] = _to_fp8(input / scale[: len(input)])
 
 
+def dynamic_scaled_int8_quant(result, input, scale, zero_point):
+    assert result.dtype == torch.int8 and result.is_contiguous() and input.is_contiguous() and zero_point is None
+    scale.copy_(input.abs().amax(-1, keepdim=True).float() / 127)
+    result.copy_((input / scale).nan_to_num().round())
+
+
+def cutlass_scaled_mm(result, a, b, a_scales, b_scales, bias):
+    assert a.dtype == b.dtype in (FP8, torch.int8) and result.dtype in (torch.float16, torch.bfloat16)
+    assert a.stride(1) == result.stride(1) == b.stride(0) == 1, "a and the result go by rows, and b by columns"
+    assert result.stride(0) % 16 == b.stride(1) % 16 == 0, "rows must be aligned to 16 bytes"
+    for scales, size in ((a_scales, len(a)), (b_scales, b.shape[1])):
+        assert scales.dtype == torch.float32 and scales.is_contiguous() and scales.numel() in (1, size)
+    product = a.float() @ b.float() * a_scales.view(-1, 1) * b_scales.view(1, -1)
+    result.copy_(product if bias is None else product + bias)
+
+
 def rms_norm(result, input, weight, epsilon):
     assert result.is_contiguous() and result.shape == input.shape
     _check_rows(result, weight)
@@ -93,6 +109,21 @@ def topk_softmax(weights, ids, sources, logits, renormalize, bias=None, is_paddi
         weights /= weights.sum(-1, keepdim=True)
     if is_padding is not None:
         ids[is_padding] = -1
+
+
+def grouped_topk(logits, num_groups, top_groups, count, renormalize, factor, bias, scoring, is_padding=None):
+    assert logits.is_contiguous() and logits.shape[1] % num_groups == 0 and max(num_groups, count) <= 32
+    assert scoring == 1, "only the sigmoid is simulated"
+    scores = logits.float().sigmoid()
+    groups = (scores + bias).unflatten(1, (num_groups, -1))
+    ratings = groups.topk(2).values.sum(-1, keepdim=True)
+    left_out = ratings < ratings.topk(top_groups, 1).values[:, -1:]
+    ids = groups.masked_fill(left_out, -torch.inf).flatten(1).topk(count).indices
+    weights = scores.gather(1, ids)
+    weights *= factor / (weights.sum(-1, keepdim=True) if renormalize else 1)
+    if is_padding is not None:
+        ids[is_padding] = -1
+    return weights, ids.int()
 
 
 def moe_align_block_size(ids, num_experts, block_size, sorted_tokens, block_experts, total, *expert_map):
@@ -180,12 +211,18 @@ SCHEMAS = {
     static_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor scale, int[]? group_shape=None)",
     dynamic_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale)",
     dynamic_per_token_scaled_fp8_quant: "(Tensor! result, Tensor input, Tensor! scale, Tensor? scale_ub)",
+    dynamic_scaled_int8_quant: "(Tensor! result, Tensor input, Tensor! scale, Tensor!? azp)",
+    cutlass_scaled_mm: "(Tensor! out, Tensor a, Tensor b, Tensor a_scales, Tensor b_scales, Tensor? bias)",
     rms_norm: "(Tensor! result, Tensor input, Tensor? weight, float epsilon)",
     fused_add_rms_norm: "(Tensor! input, Tensor! residual, Tensor? weight, float epsilon)",
     silu_and_mul: "(Tensor! result, Tensor input)",
     rotary_embedding: "(Tensor positions, Tensor! query, Tensor!? key, int head_size, Tensor cos_sin_cache, "
     "bool is_neox, int rope_dim_offset=0, bool inverse=False)",
 }
+GROUPED_TOPK = (
+    "(Tensor scores, int n_group, int topk_group, int topk, bool renormalize, float routed_scaling_factor, "
+    "Tensor bias, int scoring_func, Tensor? is_padding=None) -> (Tensor, Tensor)"
+)
 # vLLM's compiler passes look these up on import. Calling one is an error.
 NAMED_ONLY = """silu_and_mul_quant
     rms_norm_static_fp8_quant fused_add_rms_norm_static_fp8_quant rms_norm_dynamic_per_token_quant
@@ -206,12 +243,14 @@ def install():
     for name in NAMED_ONLY.split():
         _library.define(f"{name}(Tensor! result) -> ()")
     torch.ops._C.weak_ref_tensor = torch.ops._C.get_cuda_view_from_cpu_tensor = torch.Tensor.detach
-    for kind in ("fp8", "block_fp8", "fp4"):
-        setattr(torch.ops._C, f"cutlass_scaled_mm_supports_{kind}", gives(False))
+    torch.ops._C.cutlass_scaled_mm_supports_fp8 = lambda capability: capability >= 89
+    torch.ops._C.cutlass_scaled_mm_supports_block_fp8 = torch.ops._C.cutlass_scaled_mm_supports_fp4 = gives(False)
     torch.ops._C.cutlass_group_gemm_supported = gives(False)
     torch.ops._C_cache_ops.reshape_and_cache_flash = functools.partial(launch, reshape_and_cache_flash)
     for kernel in (topk_softmax, moe_align_block_size, moe_sum):
         setattr(torch.ops._moe_C, kernel.__name__, functools.partial(launch, kernel))
+    torch.library.define("_moe_C::grouped_topk", GROUPED_TOPK)
+    torch.library.impl("_moe_C::grouped_topk", "CPU", grouped_topk)
     torch.ops._vllm_fa2_C.varlen_fwd, torch.ops._vllm_fa3_C.fwd = _fa2, _fa3
     torch.ops._vllm_fa3_C.get_scheduler_metadata = scheduler_metadata
     for name in ("_C_stable_libtorch", "vllm_flash_attn._vllm_fa2_C", "vllm_flash_attn._vllm_fa3_C"):
