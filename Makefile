@@ -15,7 +15,7 @@ export VLLM_HOST_IP = 127.0.0.1
 export VLLM_NO_USAGE_STATS = 1
 export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 
-.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release bench-sdar
+.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release bench-sdar bench-wide
 
 setup: .venv/installed
 
@@ -72,3 +72,6 @@ bench-release: setup
 bench-sdar: setup
 	$(BIN)/python -m vllm_blockserve.toy.grow tests/toys/toy-sdar .venv/toy-sdar-mid
 	$(BIN)/blockserve bench .venv/toy-sdar-mid --experiments speed --requests 8 --batch-sizes 2 8 --systems authors step
+
+bench-wide: setup
+	$(BIN)/python scripts/true_width.py --systems paper step --requests 8 $(ARGS)

@@ -1,0 +1,24 @@
+"""`blockserve bench` on the true width with four layers, without two gains that the whole 8B model would not have.
+
+python scripts/true_width.py --requests 8
+"""
+
+import sys
+
+from vllm_blockserve.tools import cli, local_env
+
+
+def give_up_the_gains_of_few_layers() -> None:
+    from vllm_blockserve.cpu import products
+    from vllm_blockserve.models.last_layer import SkippingLlama
+
+    products.COPIES_SHARE = 0  # Float32 copies of 32 layers would not fit.
+    del SkippingLlama._init_model  # The last layer is a quarter of this model, and 3% of the true one.
+
+
+# At import, since the benchmark measures in a process that it spawns.
+local_env.prepare(offline=True)
+give_up_the_gains_of_few_layers()
+
+if __name__ == "__main__":
+    cli.main(["bench", "toy-llada:wide", "--quick", "--experiments", "speed", *sys.argv[1:]])
