@@ -13,12 +13,11 @@ from vllm_blockserve.tools import checkpoints, local_env
 from vllm_blockserve.tools.local_server import LocalServer
 
 FRAME_MS, LAST_FRAME_MS = 120, 2000
-LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
 def record(url: str) -> list[Image.Image]:
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=LOOPBACK_ONLY)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=local_env.CHROMIUM_FLAGS)
         page, frames = browser.new_page(viewport={"width": 860, "height": 400}), []
         page.goto(url)
         page.select_option("[name=rule]", "quota")

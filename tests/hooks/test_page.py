@@ -5,10 +5,10 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from vllm_blockserve.tools.local_env import CHROMIUM_FLAGS
+
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")]
-# Without these, Chromium itself would call out.
-LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 COUNT_MASKS = """() => {
     window.masks = [];
@@ -20,7 +20,7 @@ COUNT_MASKS = """() => {
 @pytest.fixture
 def page(public_server):
     with sync_playwright() as playwright:
-        page, fetched = playwright.chromium.launch(executable_path=CHROMIUM, args=LOOPBACK_ONLY).new_page(), []
+        page, fetched = playwright.chromium.launch(executable_path=CHROMIUM, args=CHROMIUM_FLAGS).new_page(), []
         page.on("request", lambda request: fetched.append(request.url))
         page.goto(f"{public_server.url}/blockserve")
         expect.set_options(timeout=120_000)

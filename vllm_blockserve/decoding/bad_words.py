@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from vllm_blockserve.decoding.rows import token_bits
+
 
 class BadWords:
     """As in vLLM: a word's last token is banned where the reply ends in its others."""
@@ -18,9 +20,7 @@ class BadWords:
         self._lengths = {len(beginning) for beginning in self._endings}
 
     def allowed(self) -> np.ndarray:
-        bits = np.ones(-(-self._num_words // 32) * 32, bool)
-        bits[list(self._banned(self._recent()))] = False
-        return np.packbits(bits, bitorder="little").view(np.int32)
+        return ~token_bits(self._banned(self._recent()), self._num_words)
 
     def accepted(self, tokens: list[int]) -> int:
         recent = self._recent()

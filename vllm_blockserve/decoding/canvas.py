@@ -41,6 +41,7 @@ class Canvas:
     penalized: bool = field(init=False)
     started: bool = field(init=False, default=False)
     kept: int = field(init=False, default=0)  # the positions before this one have KV
+    fixed: int = field(init=False, default=0)  # how many masks its passes have filled
 
     # The open block.
     start: int = field(init=False)
@@ -115,7 +116,8 @@ class Canvas:
                 self.notes.record(rows, result, index, taken)
             block = self.block = taken if len(taken) == len(block) else block[: span.low] + taken + block[span.high :]
             self.step += span.is_step
-            self.masks = (block[self.given :] if self.given else block).count(mask_id)
+            masks = (block[self.given :] if self.given else block).count(mask_id)
+            self.fixed, self.masks = self.fixed + self.masks - masks, masks
         if not self.order.is_final() or not span.high:
             self.plan()
             return []

@@ -1,6 +1,6 @@
 """What crosses from the scheduler to the worker and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -75,6 +75,13 @@ class Row(NamedTuple):
     def places(self, mask_id: int) -> list[int]:
         """The indices in `block` that propose a token."""
         return [place for place, token in enumerate(self.block) if token == mask_id]
+
+
+def token_bits(token_ids: Iterable[int], num_words: int) -> np.ndarray:
+    """A bit for each token, set for these, in words of int32 as vLLM's grammars have them."""
+    bits = np.zeros(-(-num_words // 32) * 32, bool)
+    bits[np.fromiter(token_ids, np.int64)] = True
+    return np.packbits(bits, bitorder="little").view(np.int32)
 
 
 @dataclass(slots=True)

@@ -164,16 +164,15 @@ class BlockScheduler(Scheduler):
                 self.pages.withdraw(canvas)
                 news.fail(canvas.request_id, result.faults[canvas.request_id])
                 continue
-            canvas.waiting_since, masks, kept = now, canvas.masks, canvas.kept
+            canvas.waiting_since, fixed, kept = now, canvas.fixed, canvas.kept
             settled = canvas.advance(rows, result, index)
-            counts.fixed_tokens += masks - canvas.masks if canvas.opened else masks
             if canvas.kept > kept:
                 self.pages.publish(canvas, canvas.kept)
             if self._drafting:
-                more, taken, fixed = self._drafter.follow(canvas, rows[0], result, index)
+                more, taken = self._drafter.follow(canvas, rows[0], result, index)
                 settled = settled + more
                 counts.drafts_taken += taken
-                counts.fixed_tokens += fixed
+            counts.fixed_tokens += canvas.fixed - fixed
             if settled or canvas.options.watch:
                 news.add(canvas, settled)
 

@@ -39,22 +39,18 @@ class Drafter:
                 tokens += sum(len(draft.row.query) for draft in drafts)
         return tokens
 
-    def follow(self, canvas: Canvas, row: Row, result: PassResult, index: int) -> tuple[list[int], int, int]:
-        """After its own row, advance the canvas through the drafts that came true.
-
-        Gives the tokens that they settled, how many were taken, and how many positions they fixed.
-        """
-        settled, taken, fixed, drafts = list[int](), 0, 0, self._drafts.get(canvas, [])
+    def follow(self, canvas: Canvas, row: Row, result: PassResult, index: int) -> tuple[list[int], int]:
+        """After its own row, advance the canvas through the drafts that came true: their tokens and their number."""
+        settled, taken, drafts = list[int](), 0, self._drafts.get(canvas, [])
         while canvas.step and (draft := next((d for d in drafts if self._came_true(canvas, d)), None)):
             _, row, index = draft
             if codes.FAILED in result.blocks[index]:  # The next pass finds the fault, if the reply gets that far.
-                return settled, taken, fixed
+                return settled, taken
             drafts.remove(draft)
-            masks = canvas.masks
             settled += canvas.advance([row], result, index)
-            taken, fixed = taken + 1, fixed + masks - canvas.masks * canvas.opened
+            taken += 1
         self._sources[canvas] = row, result, index
-        return settled, taken, fixed
+        return settled, taken
 
     def _can_draft(self, canvas: Canvas) -> bool:
         """A draft starts from KV that is there already, and from a state that is all in the block's tokens."""

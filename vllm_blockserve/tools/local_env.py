@@ -15,6 +15,8 @@ LOCAL_ONLY = {
 if sys.platform == "linux":
     LOCAL_ONLY["GLOO_SOCKET_IFNAME"] = "lo"
 OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1"}
+# Without these, the browser itself would call out.
+CHROMIUM_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
 def prepare(offline: bool) -> None:

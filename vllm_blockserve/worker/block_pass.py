@@ -1,6 +1,7 @@
 """One forward pass over rows in any mix of states."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -17,7 +18,7 @@ from vllm_blockserve.worker.packing import Packer
 from vllm_blockserve.worker.paged_kv import PagedKV
 from vllm_blockserve.worker.sampler import Sampler, Special
 from vllm_blockserve.worker.scores import Scorer
-from vllm_blockserve.worker.trunks import EagerTrunk
+from vllm_blockserve.worker.trunks import EagerTrunk, PiecewiseTrunk
 
 
 @dataclass
@@ -62,6 +63,19 @@ class BlockPass:
         result = self._read(device_io.download(joined), rows, counts, sizes, block_starts, starts, specials)
         result.faults |= faults
         return result
+
+    @property
+    def has_graphs(self) -> bool:
+        return self.graphs is not None or isinstance(self.trunk, PiecewiseTrunk)
+
+    @contextmanager
+    def without_graphs(self) -> Iterator[None]:
+        kept = self.trunk, self.graphs
+        self.trunk, self.graphs = EagerTrunk(self.model, self.kv, self.buffers), None
+        try:
+            yield
+        finally:
+            self.trunk, self.graphs = kept
 
     def forget(self, request_ids: Iterable[str]) -> None:
         for name in request_ids:

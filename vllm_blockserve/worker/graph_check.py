@@ -8,7 +8,6 @@ import torch
 from vllm_blockserve.decoding.rows import PassResult, Sampling
 from vllm_blockserve.worker.graphs import LONGEST_SEGMENT
 from vllm_blockserve.worker.trials import Trials
-from vllm_blockserve.worker.trunks import EagerTrunk
 
 # In logprob. Rounding moves these a little, and a stale input gives the logits of some other token.
 TOLERANCE = {torch.float32: 0.01, torch.float16: 0.1, torch.bfloat16: 0.4}
@@ -19,13 +18,9 @@ ROWS = 3
 
 def mismatch(trials: Trials, dtype: torch.dtype, largest_graph: int) -> str | None:
     """How the passes with the graphs that are now set differ from those without any."""
-    block_pass, found = trials.block_pass, _results(trials, largest_graph)
-    kept = block_pass.trunk, block_pass.graphs
-    block_pass.trunk, block_pass.graphs = EagerTrunk(block_pass.model, block_pass.kv, block_pass.buffers), None
-    try:
+    found = _results(trials, largest_graph)
+    with trials.block_pass.without_graphs():
         wanted = _results(trials, largest_graph)
-    finally:
-        block_pass.trunk, block_pass.graphs = kept
     for kind, values in wanted.items():
         if (close := np.isclose(found[kind], values, 0, TOLERANCE[dtype], equal_nan=True).mean()) < SHARE_WITHIN:
             return f"{kind}: only {close:.0%} of its values are those of the eager pass"

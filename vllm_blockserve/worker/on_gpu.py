@@ -39,13 +39,9 @@ class GpuWorker(BlockWorkerBase, Worker):
 
     @torch.inference_mode()
     def time_pass(self, num_rows: int) -> dict[str, float]:
-        block_pass, kept = self.block_pass, (self.block_pass.trunk, self.block_pass.graphs)
-        times = {"with graphs": self.trials.seconds(num_rows)} if self._whole or self._piecewise else {}
-        block_pass.trunk, block_pass.graphs = self._eager, None
-        try:
+        times = {"with graphs": self.trials.seconds(num_rows)} if self.block_pass.has_graphs else {}
+        with self.block_pass.without_graphs():
             return times | super().time_pass(num_rows)
-        finally:
-            block_pass.trunk, block_pass.graphs = kept
 
     def _maybe_activate_jit_monitor(self) -> None:
         """vLLM calls this when its own warm-up is done, and from here on nothing may compile."""
@@ -68,7 +64,6 @@ class GpuWorker(BlockWorkerBase, Worker):
             logger.warning("Whole CUDA graphs are %s", verdicts["whole"])
         elif self._whole:
             verdicts["whole"] = self._try("whole", self._use_whole)
-        self._whole, self._piecewise = self.block_pass.graphs is not None, self.block_pass.trunk is not self._eager
         self.graph_report = "; ".join(f"{kind}: {verdict}" for kind, verdict in verdicts.items())
         logger.info("CUDA graphs: %s", self.graph_report)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p_pytorch
 
 from blockserve_kernels import codes
-from vllm_blockserve.decoding.rows import Row, Sampling
+from vllm_blockserve.decoding.rows import Row, Sampling, token_bits
 
 # Past these, a penalized logit could leave the range of float32.
 SMALLEST_PENALTY, LARGEST_PENALTY = 1e-20, 1e20
@@ -24,9 +24,7 @@ class Scorer:
         if sampling.logit_bias:
             self._arrays["bias"] = np.fromiter(sampling.logit_bias.values(), np.float32)
         if sampling.allowed_token_ids:
-            bits = np.zeros(-(-num_words // 32) * 32, bool)
-            bits[np.fromiter(sampling.allowed_token_ids, np.int64)] = True
-            self._arrays["allowed"] = np.packbits(bits, bitorder="little").view(np.int32)
+            self._arrays["allowed"] = token_bits(sampling.allowed_token_ids, num_words)
         dream = sampling.confidence_filters
         self._tempers_confidence = dream is not None and (sampling.temperature > 0 or dream != (0, 1))
         self._always = bool(self._arrays or sampling.penalizes or sampling.filters or self._tempers_confidence)
