@@ -42,7 +42,8 @@ def test_an_fp8_kv_cache():
 @needs_avx512
 @pytest.mark.parametrize("method", ["gptq", "awq"])
 def test_four_bits(tmp_path, method):
-    assert torch.int32 in assert_near_the_plain_network(four_bit(method, tmp_path))[0]
+    packed = {torch.int32, torch.uint8}  # With AMX, vLLM packs them anew, in bytes.
+    assert len(packed & assert_near_the_plain_network(four_bit(method, tmp_path))[0]) == 1
 
 
 @pytest.mark.parametrize(("method", "error"), [("gptq", 0.16), ("awq", 0.12), ("W8A8", 0.02), ("FP8_DYNAMIC", 0.04)])
