@@ -74,4 +74,4 @@ bench-sdar: setup
 	$(BIN)/blockserve bench .venv/toy-sdar-mid --experiments speed --requests 8 --batch-sizes 2 8 --systems authors step
 
 bench-wide: setup
-	$(BIN)/python scripts/true_width.py --systems paper step --requests 8 $(ARGS)
+	$(BIN)/python scripts/true_width.py --systems paper step --requests 6 $(ARGS)
