@@ -1,6 +1,6 @@
 """`blockserve bench` on the true width with four layers, without two gains that the whole 8B model would not have.
 
-python scripts/true_width.py --requests 8
+python scripts/true_width.py --requests 6
 """
 
 import sys
