@@ -1,38 +1,16 @@
 """Offloading, new weights, adapters and quantization, each with graphs on."""
 
-import re
-
 import pytest
 import torch
-from checkpoints import adapter, four_bit, saved, weights_of
-from harness import MASK, as_prompt, greedy, nonsense, toy
+from against_plain import ON, assert_near_the_plain_network, assert_one_pass_of_the_plain_network
+from checkpoints import adapter, four_bit, saved
+from harness import as_prompt, greedy, nonsense, toy
 from trainer import assert_reference, send_one_by_one
 from vllm.lora.request import LoRARequest
 
-from vllm_blockserve.tools.check import check_engine, check_tokens
-from vllm_blockserve.tools.plain import PlainModel
+from vllm_blockserve.tools.check import check_engine
 from vllm_blockserve.toy.quantize import quantize
 from vllm_blockserve.worker import graphs, sampler
-
-ON = "whole: on, and equal to the eager pass"
-
-
-def assert_near_the_plain_network(engine):
-    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
-    assert [line for passed, line in check_tokens(engine.llm) if not passed] == []
-
-
-def assert_one_pass_of_the_plain_network(engine):
-    (reply,) = engine.complete([nonsense(9)], greedy(8, {"block_length": 8, "threshold": 0}, logprobs=0))
-    plain, ids = (
-        PlainModel(engine.llm.model_config, torch.float32, torch.device("cpu")),
-        torch.tensor([nonsense(9) + [MASK] * 8]),
-    )
-    wanted = plain.logits(plain.hidden(ids, torch.arange(17)[None], ids >= 0, None, None))[
-        0, 9 - plain.config.logit_shift
-    ]
-    assert reply.token_ids[0] == wanted.argmax()
-    assert reply.logprobs[0][reply.token_ids[0]].logprob == pytest.approx(wanted.log_softmax(-1).max().item(), abs=0.02)
 
 
 @pytest.mark.parametrize("offloading", [{"offload_group_size": 2}, {"cpu_offload_gb": 1}], ids=str)
@@ -90,18 +68,6 @@ def test_four_bits_on_vllms_triton_kernel(start, tmp_path, method):
     small = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
     engine = start(four_bit(method, tmp_path), dtype="float16", linear_backend="triton", enforce_eager=True, **small)
     assert torch.int32 in {weight.dtype for weight in engine.block_pass.model.parameters()}
-    assert_one_pass_of_the_plain_network(engine)
-
-
-@pytest.mark.parametrize(("family", "layers"), [("llada-moe", 1), ("llada2", 2)])  # LLaDA2's first has no experts.
-def test_experts_on_vllms_fused_layers(start, tmp_path, family, layers):
-    kept = {
-        name: tensor for name, tensor in weights_of(family).items() if not re.search(rf"layers\.[{layers}-9]", name)
-    }
-    model = saved(family, tmp_path, kept, {"num_hidden_layers": layers})
-    one_graph = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}
-    engine = start(model, max_num_batched_tokens=32, max_model_len=32, max_num_seqs=1, compilation_config=one_graph)
-    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
     assert_one_pass_of_the_plain_network(engine)
 
 

@@ -26,13 +26,13 @@ def four_bit(method, folder):
     return saved("dream", folder, load_file(source / "model.safetensors"), config)
 
 
-def adapter(family, folder, targets, seed):
+def adapter(family, folder, targets, seed, base=None, alpha=4):
     """Has PEFT save a random adapter, and gives the weights with it merged in."""
-    weights = {name: tensor.float() for name, tensor in weights_of(family).items()}
+    weights = {name: tensor.float() for name, tensor in (base or weights_of(family)).items()}
     matrices = {name.removesuffix(".weight"): tensor for name, tensor in weights.items() if tensor.ndim == 2}
     torch.manual_seed(seed)
     model = get_peft_model(
-        linear_layers(matrices), LoraConfig(r=4, target_modules=targets, lora_alpha=4, init_lora_weights=False)
+        linear_layers(matrices), LoraConfig(r=4, target_modules=targets, lora_alpha=alpha, init_lora_weights=False)
     )
     model.save_pretrained(folder, save_embedding_layers=False)
     return weights | model.merge_and_unload().state_dict()

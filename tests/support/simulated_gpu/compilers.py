@@ -47,6 +47,7 @@ def install_triton(gpu):
     """Interpret each launch, and note in `compiles` when Triton's own key for it is a new one."""
     from triton.backends.compiler import GPUTarget
     from triton.compiler import make_backend
+    from triton.language.extra import cuda
     from triton.runtime.errors import InterpreterError
     from triton.runtime.interpreter import InterpretedFunction
     from triton.runtime.jit import JITFunction, create_function_from_signature
@@ -73,6 +74,7 @@ def install_triton(gpu):
             launch(execute, kernel, *args, grid=grid, warmup=warmup, **kwargs)
 
     InterpretedFunction.run = run
+    cuda.gdc_wait = cuda.gdc_launch_dependents = lambda: None  # They let launches overlap, and here none do.
 
 
 def install_compiler():

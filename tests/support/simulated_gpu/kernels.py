@@ -137,6 +137,17 @@ def moe_align_block_size(ids, num_experts, block_size, sorted_tokens, block_expe
     total.fill_(at * block_size)
 
 
+def moe_lora_align_block_size(ids, token_adapters, num_experts, block_size, max_adapters, _, __, *rest):
+    """The same for each adapter that has experts, with its own tokens alone."""
+    sorted_tokens, block_experts, totals, enabled, adapters, expert_map = rest
+    assert expert_map is None, "not simulated"
+    for slot in adapters[:max_adapters].tolist():
+        if slot >= 0 and enabled[slot]:
+            own = ids.masked_fill(token_adapters[: len(ids), None] != slot, -1)
+            outputs = (tensor.view(max_adapters, -1)[slot] for tensor in (sorted_tokens, block_experts, totals))
+            moe_align_block_size(own, num_experts, block_size, *outputs)
+
+
 def moe_sum(parts, result, *_):
     result.copy_(parts.sum(1))
 
@@ -246,8 +257,9 @@ def install():
     torch.ops._C.cutlass_scaled_mm_supports_fp8 = lambda capability: capability >= 89
     torch.ops._C.cutlass_scaled_mm_supports_block_fp8 = torch.ops._C.cutlass_scaled_mm_supports_fp4 = gives(False)
     torch.ops._C.cutlass_group_gemm_supported = gives(False)
+    torch.ops._C_cuda_utils.get_max_shared_memory_per_block_device_attribute = gives(163 * 1024)  # An A100's.
     torch.ops._C_cache_ops.reshape_and_cache_flash = functools.partial(launch, reshape_and_cache_flash)
-    for kernel in (topk_softmax, moe_align_block_size, moe_sum):
+    for kernel in (topk_softmax, moe_align_block_size, moe_lora_align_block_size, moe_sum):
         setattr(torch.ops._moe_C, kernel.__name__, functools.partial(launch, kernel))
     torch.library.define("_moe_C::grouped_topk", GROUPED_TOPK)
     torch.library.impl("_moe_C::grouped_topk", "CPU", grouped_topk)

@@ -1,0 +1,54 @@
+"""vLLM's fused experts. They are Triton kernels, slow in the interpreter, so a model has one layer of them."""
+
+import re
+
+import pytest
+import torch
+from against_plain import ON, assert_one_pass_of_the_plain_network
+from checkpoints import adapter, saved, weights_of
+from harness import as_prompt, greedy, nonsense
+from vllm.lora.request import LoRARequest
+
+LAYERS = {"llada-moe": 1, "llada2": 2}  # LLaDA2's first has no experts.
+TINY = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
+ONE_GRAPH = {"compilation_config": {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}}
+
+
+def first_layers(family):
+    later = re.compile(rf"layers\.[{LAYERS[family]}-9]")
+    return {name: tensor for name, tensor in weights_of(family).items() if not later.search(name)}
+
+
+def shallow(family, folder, weights=None):
+    return saved(family, folder, weights or first_layers(family), {"num_hidden_layers": LAYERS[family]})
+
+
+@pytest.mark.parametrize("family", LAYERS)
+def test_experts_give_the_plain_networks_pass(start, tmp_path, family):
+    engine = start(shallow(family, tmp_path), **TINY, **ONE_GRAPH)
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
+    assert_one_pass_of_the_plain_network(engine)
+
+
+@pytest.mark.parametrize("family", LAYERS)
+def test_fp8_experts(start, tmp_path, family):
+    engine = start(shallow(family, tmp_path), dtype="bfloat16", quantization="fp8", enforce_eager=True, **TINY)
+    experts = [weight for name, weight in engine.block_pass.model.named_parameters() if name.endswith("w13_weight")]
+    assert [weight.dtype for weight in experts] == [torch.float8_e4m3fn]
+    assert_one_pass_of_the_plain_network(engine, within=0.05)  # The plain network's weights are not rounded to FP8.
+
+
+@pytest.mark.parametrize("family", ["llada-moe", pytest.param("llada2", marks=pytest.mark.slow)])
+def test_an_adapter_of_the_experts_gives_what_its_merged_checkpoint_does(start, tmp_path, family):
+    targets = ["gate_proj", "up_proj", "down_proj"]
+    merged = adapter(family, tmp_path / "lora", targets, 1, first_layers(family), alpha=64)
+    settings = TINY | {"dtype": "float16", "enforce_eager": True}
+    params, prompt = greedy(8, {"block_length": 8, "threshold": 0}, logprobs=0), as_prompt(nonsense(9))
+
+    def logprob(engine, lora=None):
+        return engine.llm.generate(prompt, params, lora_request=lora, use_tqdm=False)[0].outputs[0].cumulative_logprob
+
+    wanted = logprob(start(shallow(family, tmp_path / "merged", merged), **settings))
+    engine = start(shallow(family, tmp_path / "base"), enable_lora=True, max_lora_rank=8, **settings)
+    assert logprob(engine, LoRARequest("a", 1, str(tmp_path / "lora"))) == pytest.approx(wanted, abs=0.05)
+    assert abs(logprob(engine) - wanted) > 0.2

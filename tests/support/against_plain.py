@@ -1,0 +1,25 @@
+"""An engine on the simulated GPU against the network in plain PyTorch."""
+
+import pytest
+import torch
+from harness import MASK, greedy, nonsense
+
+from vllm_blockserve.tools.check import check_tokens
+from vllm_blockserve.tools.plain import PlainModel
+
+ON = "whole: on, and equal to the eager pass"
+
+
+def assert_near_the_plain_network(engine):
+    assert engine.worker.describe_pass()["CUDA graphs"].endswith(ON)
+    assert [line for passed, line in check_tokens(engine.llm) if not passed] == []
+
+
+def assert_one_pass_of_the_plain_network(engine, within=0.02):
+    (reply,) = engine.complete([nonsense(9)], greedy(8, {"block_length": 8, "threshold": 0}, logprobs=0))
+    plain = PlainModel(engine.llm.model_config, torch.float32, torch.device("cpu"))
+    ids = torch.tensor([nonsense(9) + [MASK] * 8])
+    logits = plain.logits(plain.hidden(ids, torch.arange(17)[None], ids >= 0, None, None))
+    logprob, token = logits[0, 9 - plain.config.logit_shift].log_softmax(-1).max(-1)
+    assert reply.token_ids[0] == token
+    assert reply.logprobs[0][reply.token_ids[0]].logprob == pytest.approx(logprob.item(), abs=within)
