@@ -213,7 +213,8 @@ def _fa3(*args):
 
 def _fa4(query, keys, values, **named):
     names = "out cu_seqlens_q seqused_k page_table max_seqlen_q max_seqlen_k softmax_scale causal"
-    return attention(query, keys, values, *map(named.get, names.split()), None), None, None, None, None
+    out = attention(query, keys, values, *map(named.get, names.split()), None)
+    return out, *[None] * (4 if "gather_kv_valid_length" in named else 3)  # The newer interface has one more result.
 
 
 SCHEMAS = {
