@@ -4,7 +4,7 @@ import re
 
 import pytest
 import torch
-from against_plain import ON, assert_one_pass_of_the_plain_network
+from against_plain import ON, assert_one_pass_of_the_plain_network, needs_fp8
 from checkpoints import adapter, saved, weights_of
 from harness import as_prompt, greedy, nonsense
 from vllm.lora.request import LoRARequest
@@ -30,9 +30,18 @@ def test_experts_give_the_plain_networks_pass(start, tmp_path, family):
     assert_one_pass_of_the_plain_network(engine)
 
 
+@needs_fp8
+@pytest.mark.parametrize("method", ["fp8", "fp8_per_tensor"])
+def test_one_fp8_scale_for_a_whole_pass_is_refused(start, method):
+    with pytest.raises(ValueError, match=f"--quantization is not supported for LLaDA2 as {method}: .* fp8_per_channel"):
+        start("llada2", dtype="bfloat16", quantization=method)
+
+
+@needs_fp8
 @pytest.mark.parametrize("family", LAYERS)
 def test_fp8_experts(start, tmp_path, family):
-    engine = start(shallow(family, tmp_path), dtype="bfloat16", quantization="fp8", enforce_eager=True, **TINY)
+    model = shallow(family, tmp_path)
+    engine = start(model, dtype="bfloat16", quantization="fp8_per_channel", enforce_eager=True, **TINY)
     experts = [weight for name, weight in engine.block_pass.model.named_parameters() if name.endswith("w13_weight")]
     assert [weight.dtype for weight in experts] == [torch.float8_e4m3fn]
     assert_one_pass_of_the_plain_network(engine, within=0.05)  # The plain network's weights are not rounded to FP8.

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from against_plain import ON, assert_near_the_plain_network, assert_one_pass_of_the_plain_network
+from against_plain import ON, assert_near_the_plain_network, assert_one_pass_of_the_plain_network, needs_fp8
 from checkpoints import adapter, four_bit, saved
 from harness import as_prompt, greedy, nonsense, toy
 from trainer import assert_reference, send_one_by_one
@@ -43,6 +43,7 @@ def test_an_adapter_beside_the_base_model(start, tmp_path):
     assert found == pytest.approx([*wanted, wanted[1]], abs=0.05)
 
 
+@needs_fp8
 @pytest.mark.parametrize("method", ["fp8", "fp8_per_channel"])
 def test_fp8_weights_at_load(start, method):
     engine = start(dtype="bfloat16", quantization=method)
@@ -57,6 +58,7 @@ def test_an_int8_checkpoint(start, tmp_path):
     assert_near_the_plain_network(engine)
 
 
+@needs_fp8
 def test_an_fp8_kv_cache(start):
     engine = start(dtype="bfloat16", kv_cache_dtype="fp8")
     assert engine.block_pass.kv.last_layer.kv_cache.element_size() == 1

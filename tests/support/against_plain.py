@@ -3,11 +3,13 @@
 import pytest
 import torch
 from harness import MASK, greedy, nonsense
+from vllm.platforms import current_platform
 
 from vllm_blockserve.tools.check import check_tokens
 from vllm_blockserve.tools.plain import PlainModel
 
 ON = "whole: on, and equal to the eager pass"
+needs_fp8 = pytest.mark.skipif(not current_platform.supports_fp8(), reason="this card has no FP8 arithmetic")
 
 
 def assert_near_the_plain_network(engine):

@@ -98,6 +98,10 @@ def refuse_for_experts(args: Any, model_config: Any) -> None:
         refuse("enable_lora", " on a CPU", "vLLM adapts experts in Triton")
     if current_platform.is_cpu() and args.enable_expert_parallel and model_config.quantization:
         refuse("enable_expert_parallel", " on a CPU", "vLLM's quantized kernels there must hold all the experts")
+    at_load = not getattr(model_config.hf_config, "quantization_config", None)
+    if at_load and args.quantization in ("fp8", "fp8_per_tensor") and current_platform.supports_fp8():
+        shared = "a pass's activations would share one scale, and a request's tokens depend on its neighbours"
+        refuse("quantization", f" as {args.quantization}", f"{shared}; use fp8_per_channel")
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:
