@@ -4,13 +4,12 @@ import re
 
 import pytest
 import torch
-from against_plain import ON, assert_one_pass_of_the_plain_network, needs_fp8
+from against_plain import ON, TINY, assert_one_pass_of_the_plain_network, needs_fp8
 from checkpoints import adapter, saved, weights_of
 from harness import as_prompt, greedy, nonsense
 from vllm.lora.request import LoRARequest
 
 LAYERS = {"llada-moe": 1, "llada2": 2}  # LLaDA2's first has no experts.
-TINY = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
 ONE_GRAPH = {"compilation_config": {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}}
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from against_plain import ON, assert_near_the_plain_network, assert_one_pass_of_the_plain_network, needs_fp8
+from against_plain import ON, TINY, assert_near_the_plain_network, assert_one_pass_of_the_plain_network, needs_fp8
 from checkpoints import adapter, four_bit, saved
 from harness import as_prompt, greedy, nonsense, toy
 from trainer import assert_reference, send_one_by_one
@@ -67,8 +67,7 @@ def test_an_fp8_kv_cache(start):
 
 @pytest.mark.parametrize("method", ["gptq", "awq"])
 def test_four_bits_on_vllms_triton_kernel(start, tmp_path, method):
-    small = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
-    engine = start(four_bit(method, tmp_path), dtype="float16", linear_backend="triton", enforce_eager=True, **small)
+    engine = start(four_bit(method, tmp_path), dtype="float16", linear_backend="triton", enforce_eager=True, **TINY)
     assert torch.int32 in {weight.dtype for weight in engine.block_pass.model.parameters()}
     assert_one_pass_of_the_plain_network(engine)
 

@@ -9,6 +9,8 @@ from vllm_blockserve.tools.check import check_tokens
 from vllm_blockserve.tools.plain import PlainModel
 
 ON = "whole: on, and equal to the eager pass"
+# For vLLM's Triton kernels, which are slow in the interpreter.
+TINY = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
 needs_fp8 = pytest.mark.skipif(not current_platform.supports_fp8(), reason="this card has no FP8 arithmetic")
 
 
