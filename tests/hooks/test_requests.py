@@ -8,6 +8,7 @@ import torch
 from harness import END_OF_TURN, MASK, as_prompt, greedy, nonsense, user
 from vllm import SamplingParams, envs
 from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
+from vllm.v1.engine import EngineCoreRequest
 
 from vllm_blockserve.hooks import requests
 
@@ -139,6 +140,26 @@ def test_a_bad_prompt_and_the_others_go_on(llada, prompt, message):
 def test_a_priority_that_is_no_integer(llada):
     with pytest.raises(ValueError, match="priority='high'"):
         llada.add("a", [1], greedy(), priority="high")
+
+
+def test_an_engine_request_that_the_caller_made(llada):
+    engine, params = llada.llm.llm_engine, greedy(16, {"block_length": 4, "threshold": 0.1})
+
+    def add_by_hand(name, prompt):
+        empty = dict.fromkeys(["mm_features", "pooling_params", "lora_request", "cache_salt", "data_parallel_rank"])
+        request = EngineCoreRequest(name, prompt, sampling_params=params, arrival_time=0.0, **empty)
+        engine.add_request(name, request, params)
+
+    wanted = llada.alone(nonsense(9), params)
+    assert wanted != llada.alone(nonsense(9), greedy(16))
+    add_by_hand("by hand", nonsense(9))
+    processed = engine.input_processor.process_inputs("processed", as_prompt(nonsense(9)), params, ("generate",))
+    engine.add_request("processed", processed, params)
+    with pytest.raises(ValueError, match="token id 1024"):
+        add_by_hand("bad", [1, 1024])
+    with pytest.raises(ValueError, match="empty"):
+        add_by_hand("bad", None)
+    assert llada.drain() == {"by hand": wanted, "processed": wanted}
 
 
 def test_numbers_from_numpy_and_torch(llada):

@@ -23,3 +23,7 @@ class Ticket(NamedTuple):
     def decode(cls, encoded: list[Any], defaults: RequestOptions) -> "Ticket":
         changes, *rest = encoded
         return cls(replace(defaults, **changes) if changes else defaults, *rest)
+
+
+def has_ticket(extra_args: dict[str, Any] | None) -> bool:
+    return isinstance((extra_args or {}).get(KEY), list)

@@ -6,8 +6,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from vllm.inputs import tokens_input
 from vllm.sampling_params import SamplingParams
 
+from vllm_blockserve.decoding.ticket import has_ticket
 from vllm_blockserve.hooks import metrics, replies
 from vllm_blockserve.hooks.calls import current_call
 from vllm_blockserve.hooks.errors import as_request_error, refusal
@@ -44,6 +46,7 @@ def install() -> None:
         stock(processor, *args, **kwargs)
         if is_ours(processor.model_config):
             processor.blockserve = FrontEnd(processor.vllm_config, processor.tokenizer)
+            _hook_hand_built_requests(processor)
             _install_with_first_engine()
 
     @wraps(InputProcessor, "process_inputs")
@@ -63,6 +66,19 @@ def install() -> None:
             request = stock(processor, request_id, prompt, params, *args, **kwargs)
             processor.blockserve.complete(request, options)
         return request
+
+
+def _hook_hand_built_requests(processor: Any) -> None:
+    """vLLM also takes an `EngineCoreRequest` that has skipped `process_inputs`, and only gives it an id."""
+
+    @wraps(processor, "assign_request_id")
+    def check_late(stock: Callable, request: Any) -> None:
+        if not has_ticket(getattr(request.params, "extra_args", None)):
+            prompt = tokens_input(request.prompt_token_ids or [], cache_salt=request.cache_salt)
+            settings = {name: getattr(request, name) for name in ("lora_request", "priority", "resumable")}
+            checked = processor.process_inputs(request.request_id, prompt, request.params, ("generate",), **settings)
+            request.sampling_params, request.cache_salt = checked.sampling_params, checked.cache_salt
+        stock(request)
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 
 
-def wraps(owner: type, name: str) -> Callable[[Callable], None]:
+def wraps(owner: object, name: str) -> Callable[[Callable], None]:
     """Replace a method by the decorated function, which gets the original as its first argument."""
 
     def install(wrapper: Callable) -> None:
