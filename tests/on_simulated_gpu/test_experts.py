@@ -6,7 +6,8 @@ import pytest
 import torch
 from against_plain import ON, TINY, assert_one_pass_of_the_plain_network, needs_fp8
 from checkpoints import adapter, saved, weights_of
-from harness import as_prompt, greedy, nonsense
+from harness import as_prompt, greedy, nonsense, toy
+from vllm import EngineArgs
 from vllm.lora.request import LoRARequest
 
 LAYERS = {"llada-moe": 1, "llada2": 2}  # LLaDA2's first has no experts.
@@ -34,6 +35,33 @@ def test_experts_give_the_plain_networks_pass(start, tmp_path, family):
 def test_one_fp8_scale_for_a_whole_pass_is_refused(start, method):
     with pytest.raises(ValueError, match=f"--quantization is not supported for LLaDA2 as {method}: .* fp8_per_channel"):
         start("llada2", dtype="bfloat16", quantization=method)
+
+
+def compressed(**inputs):
+    weights = {"num_bits": 8, "type": "float", "strategy": "tensor"}
+    group = {"targets": ["Linear"], "weights": weights, "input_activations": weights | inputs}
+    return {"quant_method": "compressed-tensors", "format": "float-quantized", "config_groups": {"all": group}}
+
+
+@needs_fp8
+@pytest.mark.parametrize(
+    ("scheme", "refused"),
+    [
+        ({"quant_method": "fp8", "activation_scheme": "dynamic"}, True),
+        ({"quant_method": "fp8", "activation_scheme": "static"}, False),
+        ({"quant_method": "fp8", "activation_scheme": "dynamic", "weight_block_size": [128, 128]}, False),
+        (compressed(dynamic=True), True),
+        (compressed(dynamic=False), False),
+        (compressed(dynamic=True, strategy="token"), False),
+    ],
+)
+def test_a_checkpoint_is_refused_if_it_scales_by_pass(tmp_path, scheme, refused):
+    arguments = EngineArgs(str(toy("llada2", tmp_path, {"quantization_config": scheme})), dtype="bfloat16")
+    if refused:
+        with pytest.raises(ValueError, match=f"LLaDA2 as {scheme['quant_method']}: .* would share one scale"):
+            arguments.create_engine_config()
+    else:
+        assert arguments.create_engine_config().model_config.quantization == scheme["quant_method"]
 
 
 @needs_fp8

@@ -98,10 +98,18 @@ def refuse_for_experts(args: Any, model_config: Any) -> None:
         refuse("enable_lora", " on a CPU", "vLLM adapts experts in Triton")
     if current_platform.is_cpu() and args.enable_expert_parallel and model_config.quantization:
         refuse("enable_expert_parallel", " on a CPU", "vLLM's quantized kernels there must hold all the experts")
-    at_load = not getattr(model_config.hf_config, "quantization_config", None)
-    if at_load and args.quantization in ("fp8", "fp8_per_tensor") and current_platform.supports_fp8():
+    if _scales_experts_by_pass(model_config) and current_platform.supports_fp8():
         shared = "a pass's activations would share one scale, and a request's tokens depend on its neighbours"
-        refuse("quantization", f" as {args.quantization}", f"{shared}; use fp8_per_channel")
+        advice = "use fp8_per_channel on the unquantized weights, or a checkpoint that scales by token or statically"
+        refuse("quantization", f" as {model_config.quantization}", f"{shared}; {advice}")
+
+
+def _scales_experts_by_pass(model_config: Any) -> bool:
+    saved = getattr(model_config.hf_config, "quantization_config", None) or {}
+    if model_config.quantization in ("fp8", "fp8_per_tensor"):
+        return saved.get("activation_scheme") != "static" and not saved.get("weight_block_size")
+    inputs = [group.get("input_activations") or {} for group in saved.get("config_groups", {}).values()]
+    return any(scheme.get("dynamic") and scheme.get("strategy") == "tensor" for scheme in inputs)
 
 
 def settle_defaults(args: Any, model_config: Any) -> None:
