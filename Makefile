@@ -4,7 +4,7 @@ NEWEST := .venv/newest-vllm
 ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
 # Two processes of one thread are faster on the toys than one of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
-ENGINE_TESTS := tests/decoding tests/cpu tests/test_compat.py tests/models/test_families.py \
+ENGINE_TESTS := tests/decoding tests/cpu tests/test_compat.py tests/models/test_families.py tests/models/test_modernbert.py \
 	$(addprefix tests/scheduler/test_,drafts.py prefix_cache.py) \
 	$(addprefix tests/worker/test_,sampling.py adapters.py new_weights.py triton_engine.py) \
 	$(addprefix tests/hooks/test_,flags.py requests.py server.py routes.py)
@@ -15,7 +15,7 @@ export VLLM_HOST_IP = 127.0.0.1
 export VLLM_NO_USAGE_STATS = 1
 export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 
-.PHONY: setup demo serve lint test test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release bench-sdar bench-wide
+.PHONY: setup demo fill serve lint test test-real-weights test-slow test-newest test-simulated-gpu test-gpu soak bench bench-quick bench-release bench-sdar bench-wide
 
 setup: .venv/installed
 
@@ -29,6 +29,9 @@ $(NEWEST)/unpacked: scripts/unpack_newest_vllm.py | setup
 
 demo: setup
 	$(BIN)/blockserve demo
+
+fill: setup
+	$(BIN)/blockserve fill $(ARGS)
 
 serve: setup
 	HF_HUB_OFFLINE=1 $(BIN)/vllm serve vllm_blockserve/toy/toy-llada --scheduler blockserve \
@@ -52,6 +55,9 @@ test-newest: $(NEWEST)/unpacked
 test-simulated-gpu: $(NEWEST)/unpacked
 	SIMULATED_GPU=$(GPU) $(PYTEST) tests/on_simulated_gpu $(ARGS)
 	SIMULATED_GPU=$(GPU) $(ON_NEWEST) $(PYTEST) tests/on_simulated_gpu $(ARGS)
+
+test-real-weights: setup
+	BLOCKSERVE_REAL_WEIGHTS=1 $(PYTEST) tests/real_weights $(ARGS)
 
 test-gpu: setup
 	$(BIN)/pytest -m gpu $(ARGS)

@@ -5,7 +5,9 @@ import pytest
 from vllm_blockserve.tools.local_env import LOCAL_ONLY, OFFLINE
 
 # vLLM reads these when it is imported.
-os.environ.update(LOCAL_ONLY | OFFLINE, VLLM_ENABLE_V1_MULTIPROCESSING="0")
+if not os.environ.get("BLOCKSERVE_REAL_WEIGHTS"):
+    os.environ.update(OFFLINE)
+os.environ.update(LOCAL_ONLY, VLLM_ENABLE_V1_MULTIPROCESSING="0")
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.
 
 import torch
@@ -23,8 +25,12 @@ elif not torch.cuda.is_available():
 import vllm
 from harness import Engine, Server, toy
 
+pytest.register_assert_rewrite("modernbert_cases")
+
 # The simulation takes the whole process, so `make test-simulated-gpu` runs these alone.
 collect_ignore = [] if gpu else ["on_simulated_gpu"]
+if not os.environ.get("BLOCKSERVE_REAL_WEIGHTS"):  # Only `make test-real-weights` downloads models.
+    collect_ignore.append("real_weights")
 
 
 @pytest.fixture(scope="session")

@@ -9,13 +9,14 @@ from vllm_blockserve import compat
 def register() -> None:
     import vllm
 
+    from vllm_blockserve.hooks import config_parser
     from vllm_blockserve.hooks.scheduler_flag import add_scheduler_flag
     from vllm_blockserve.models import registry
 
     problem = compat.version_problem(vllm.__version__)
     add_scheduler_flag(problem)
+    config_parser.install(problem)
     if problem:
-        registry.refuse_all(problem)
         return
 
     from vllm_blockserve.hooks import engine_config, entry_points, flags

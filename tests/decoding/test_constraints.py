@@ -1,6 +1,7 @@
 """Structured output and bad words."""
 
 import json
+import math
 import random
 import re
 
@@ -89,6 +90,31 @@ def test_bad_words_of_one_token_and_of_several(engine):
     assert reply() == reply("tiger moon") == "Sure: apple moon tiger."
     assert "moon" not in reply("moon")
     assert reply("moon tiger").startswith("Sure: apple moon") and "moon tiger" not in reply("moon tiger")
+
+
+def test_a_bad_word_is_banned_after_a_space_too(llada):
+    params = SamplingParams(max_tokens=8, bad_words=["Lima"])
+
+    reply = llada.llm.chat(user("What is the capital of Peru?"), params, use_tqdm=False)[0].outputs[0]
+
+    assert reply.text.startswith("It is")
+    assert "Lima" not in reply.text
+
+
+def test_logprobs_are_taken_after_the_grammars_mask_at_every_position(engine):
+    """The toy unmasks the whole answer in one pass, so each position needs a mask of its own."""
+    question, grammar = user("What is the capital of Peru?"), {"choice": ["It is Lima.", "It is Rome."]}
+    without = engine.llm.chat(question, constrained(**grammar), use_tqdm=False)[0].outputs[0]
+
+    reply = engine.llm.chat(question, constrained(params={"logprobs": -1}, **grammar), use_tqdm=False)[0].outputs[0]
+
+    assert reply.token_ids == without.token_ids
+    written = ""
+    for token_id, logprobs in zip(reply.token_ids[:-1], reply.logprobs):
+        possible = [logprob for logprob in logprobs.values() if logprob.logprob > -math.inf]
+        assert all(any(c.startswith(written + each.decoded_token) for c in grammar["choice"]) for each in possible)
+        assert sum(math.exp(each.logprob) for each in possible) == pytest.approx(1, abs=1e-4)
+        written += logprobs[token_id].decoded_token
 
 
 def test_constraints_that_leave_no_token_fail_that_request_alone(llada):

@@ -30,7 +30,7 @@ def page(public_server):
 
 def generate(page, **fields):
     for name, value in ({"key": "none"} | fields).items():
-        (page.select_option if name == "rule" else page.fill)(f"[name={name}]", value)
+        (page.select_option if name in ("rule", "mode") else page.fill)(f"[name={name}]", value)
     page.click("button")
 
 
@@ -42,6 +42,15 @@ def test_masks_turn_into_text_beside_the_figures(page):
     masks = page.evaluate("masks")
     assert len(set(masks)) > 3 and masks == sorted(masks, reverse=True) and masks[-1] == 0
     assert float(page.inner_text("#speed")) > 0 and 1 <= float(page.inner_text("#per-pass")) <= 2
+
+
+def test_holes_in_a_text_are_filled(page):
+    chat = "<|startoftext|><|start_header_id|>user<|end_header_id|>Count up from 1 to 5.<|eot_id|>"
+    chat += "<|start_header_id|>assistant<|end_header_id|>"
+
+    generate(page, mode="fill", prompt=f"{chat}Sure: 1 _ 3 _ 5.")
+
+    expect(page.locator("#reply")).to_have_text(f"{chat}Sure: 1 2 3 4 5.")
 
 
 @pytest.mark.parametrize(

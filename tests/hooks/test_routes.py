@@ -9,7 +9,7 @@ import openai
 import pydantic
 import pytest
 import requests
-from harness import goldens, nonsense, toy, user
+from harness import MASK, goldens, nonsense, toy, user
 from transformers import AutoTokenizer
 
 from vllm_blockserve.hooks import support
@@ -174,6 +174,54 @@ def test_the_openai_clients_parse_and_a_forced_tool_call(server):
     }
     (call,) = server.client.chat.completions.parse(**request, **forced).choices[0].message.tool_calls
     assert isinstance(call.function.parsed_arguments, Pet)
+
+
+@pytest.mark.parametrize("tool_choice", ["required", {"type": "function", "function": {"name": "Pet"}}])
+def test_a_forced_call_fits_the_schema_that_the_template_does_not_show(server, tool_choice):
+    tool = {"type": "function", "function": {"name": "Pet", "parameters": Pet.model_json_schema()}}
+    bias = NO_BLANKS | {str(TOKENIZER.encode(" ")[-1]): -20}
+
+    reply = server.client.chat.completions.create(
+        model="model",
+        messages=user("Repeat: fox."),
+        logit_bias=bias,
+        max_tokens=96,
+        tools=[tool],
+        tool_choice=tool_choice,
+    )
+
+    assert Pet.model_validate_json(reply.choices[0].message.tool_calls[0].function.arguments)
+
+
+def test_several_choices_with_no_temperature_name_our_default(server):
+    with pytest.raises(RefusedError, match=r"default temperature is 0 .* send a temperature"):
+        post(server, "/v1/completions", {"prompt": PROMPT, "n": 2})
+
+
+def test_the_decision_route_is_listed_as_rejected(server):
+    body = {"model": "model", "state": "x", "questions": {"q": {"type": "noul", "instructions": "y"}}}
+
+    assert requests.post(f"{server.url}/v1/systemone", json=body, timeout=30).status_code == 501
+    assert "/v1/systemone" in support.reasons(support.ROUTES)
+
+
+@pytest.mark.parametrize(("prompt", "template"), [("Sure: 1", " {} 3 {}."), ("Sure: 1 ", "{} 3 {}.")])
+def test_the_space_before_a_mask_belongs_to_the_hole(server, prompt, template):
+    options = {"template": template.replace("{}", "<|mdm_mask|>")}
+
+    (choice,) = server.post(prompt=prompt, vllm_xargs=options, return_token_ids=True).json()["choices"]
+
+    assert choice["prompt_token_ids"] == TOKENIZER.encode("Sure: 1")
+    assert len(choice["token_ids"]) == 4
+
+
+def test_watch_shows_a_character_of_several_tokens_whole(server):
+    template = [MASK, MASK, *TOKENIZER.encode("😀你")]
+    options = {"template": template, "rule": "quota", "watch": True, "confidence": "margin"}
+
+    seen = comments(server.post(prompt=nonsense(9), stream=True, vllm_xargs=options))
+
+    assert seen[0]["open_block"][-7:] == ["", "", "", "😀", "", "", "你"]
 
 
 def test_the_field_suffix_fills_the_gap(server):

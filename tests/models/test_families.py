@@ -4,11 +4,10 @@ import re
 from dataclasses import replace
 
 import pytest
+from checks import failed_checks
 from harness import NEWER_FAMILIES, POLICIES, goldens, greedy, nonsense
 from vllm import SamplingParams
 from vllm.sampling_params import StructuredOutputsParams
-
-from vllm_blockserve.tools.check import check_tokens
 
 
 @pytest.fixture(params=NEWER_FAMILIES)
@@ -73,7 +72,7 @@ def test_sampling_streaming_and_constraints(family):
 
 
 def test_check_passes(family):
-    assert [line for passed, line in check_tokens(family.llm) if not passed] == []
+    assert failed_checks(family) == []
 
 
 def test_with_editing_no_token_is_sent_until_its_block_is_done(engines):

@@ -5,11 +5,11 @@ import json
 import pytest
 import torch
 from checkpoints import saved, weights_of
+from checks import failed_checks
 from harness import END_OF_TURN, Engine, greedy, nonsense, toy
 from safetensors.torch import save_file
 
 from vllm_blockserve.hooks import flags
-from vllm_blockserve.tools.check import check_tokens
 
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024}
 WTE, HEAD = "model.transformer.wte.weight", "model.transformer.ff_out.weight"
@@ -20,7 +20,7 @@ def start(model, **arguments):
 
 
 def assert_checks(engine):
-    assert [line for passed, line in check_tokens(engine.llm) if not passed] == []
+    assert failed_checks(engine) == []
 
 
 def logprobs(engine):

@@ -3,10 +3,11 @@
 import pytest
 import torch
 from checkpoints import four_bit, weights_of
+from checks import failed_checks
 from harness import Engine, toy, user
 
-from vllm_blockserve.tools.check import check_tokens
-from vllm_blockserve.tools.weights import read_model_config, read_weights
+from vllm_blockserve.reference.weights import read_weights
+from vllm_blockserve.tools.engine import read_model_config
 from vllm_blockserve.toy.quantize import quantize
 
 needs_avx512 = pytest.mark.skipif(
@@ -16,7 +17,7 @@ needs_avx512 = pytest.mark.skipif(
 
 def assert_near_the_plain_network(model, **arguments):
     engine = Engine(model, dtype="bfloat16", enforce_eager=True, max_model_len=256, **arguments)
-    assert [line for passed, line in check_tokens(engine.llm) if not passed] == []
+    assert failed_checks(engine) == []
     reply = engine.llm.chat(user("What is the capital of Peru?"), use_tqdm=False)[0].outputs[0]
     assert reply.text == "It is Lima."
     return {weight.dtype for weight in engine.block_pass.model.parameters()}, engine

@@ -8,7 +8,7 @@ from harness import as_prompt, greedy, nonsense, toy
 from trainer import assert_reference, send_one_by_one
 from vllm.lora.request import LoRARequest
 
-from vllm_blockserve.tools.check import check_engine
+from vllm_blockserve.tools.check.command import check_engine
 from vllm_blockserve.toy.quantize import quantize
 from vllm_blockserve.worker import graphs, sampler
 

@@ -16,6 +16,7 @@ from markdown_it import MarkdownIt
 from torch.utils.flop_counter import FlopCounterMode
 from vllm.utils.system_utils import kill_process_tree
 
+from vllm_blockserve.reference.loader import load_reference_model
 from vllm_blockserve.tools import cli
 from vllm_blockserve.tools.bench import arguments, engine_runs, report, results, summary
 from vllm_blockserve.tools.bench.baselines import DenseRun, KeptKVRun
@@ -24,8 +25,7 @@ from vllm_blockserve.tools.bench.experiments import Run
 from vllm_blockserve.tools.bench.subject import Subject
 from vllm_blockserve.tools.bench.trace import PassSize, Prompt
 from vllm_blockserve.tools.bench.workloads import Request, Workload
-from vllm_blockserve.tools.plain import PlainModel
-from vllm_blockserve.tools.weights import read_model_config
+from vllm_blockserve.tools.engine import read_model_config
 
 BLOCKSERVE = Path(sys.executable).with_name("blockserve")
 FORMAT_1_EXPERIMENTS = "speed rq1 rq2 rq3 rq4 rq5 timeline host scaling online"
@@ -33,7 +33,8 @@ VANILLA = {"cache": "none", "suffix": "full", "rule": "quota", "steps": 32}
 
 
 def plain(family):
-    return PlainModel(read_model_config(str(toy(family))), torch.float32, torch.device("cpu"))
+    model_config = read_model_config(str(toy(family)))
+    return load_reference_model(model_config, torch.float32, torch.device("cpu")), model_config.hf_config
 
 
 @pytest.mark.parametrize(
@@ -49,14 +50,14 @@ def plain(family):
 )
 def test_each_baseline_gives_the_published_samplers_tokens(family, options, run):
     cases = [case for case in goldens(family) if case["options"] == options]
-    trace = run(DenseRun(plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[]))
+    trace = run(DenseRun(*plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[]))
     assert cases and [reply.tokens for reply in trace.replies] == [case["tokens"] for case in cases]
 
 
 @pytest.mark.parametrize("family", ["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2"])
 def test_the_block_causal_baseline_gives_the_authors_tokens(family):
     cases = [case for case in goldens(family) if not case["options"]]
-    run = KeptKVRun(plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[])
+    run = KeptKVRun(*plain(family), [Prompt(case["prompt"], case["max_tokens"]) for case in cases], stop_ids=[])
     replies = run.in_groups_until_stopped(3).replies
     assert len(cases) > 1 and [reply.tokens for reply in replies] == [case["tokens"] for case in cases]
 
@@ -66,7 +67,7 @@ def test_only_tokens_before_the_stop_count(llada):
     prompts = [
         Prompt(llada.llm.get_tokenizer().apply_chat_template(chat, add_generation_prompt=True, return_dict=False), 96)
     ]
-    static = DenseRun(plain("llada"), prompts, [END_OF_TEXT, END_OF_TURN]).in_groups(1, vanilla=False)
+    static = DenseRun(*plain("llada"), prompts, [END_OF_TEXT, END_OF_TURN]).in_groups(1, vanilla=False)
     ours = engine_runs.run(llada.llm, prompts, {}, lambda: None)
     assert [len(prompts[0].tokens), len(static.replies[0].tokens), len(ours.replies[0].tokens)] == [50, 10, 10]
     assert (static.active_at_refreshes, ours.active_at_refreshes) == ([1, 0, 0], [1])

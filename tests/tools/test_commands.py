@@ -12,7 +12,7 @@ from harness import ROOT, Engine, Server, goldens, toy, user
 from transformers import AutoModelForCausalLM, LlamaConfig
 
 from vllm_blockserve.hooks import support
-from vllm_blockserve.tools import check
+from vllm_blockserve.tools.check import command as check
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ import torch
 from harness import Engine, goldens, toy
 from kernel_checks import *  # noqa: F403
 
-from vllm_blockserve.tools import check
+from vllm_blockserve.tools.check import command as check
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from vllm_blockserve.decoding.model_rules import ModelRules
 from vllm_blockserve.decoding.notes import Notes
 from vllm_blockserve.decoding.options import PLAIN, RequestOptions, spelled_out
-from vllm_blockserve.decoding.orders import AnyOrder, Constraint, Editing, LeftToRight
+from vllm_blockserve.decoding.orders import AnyOrder, Constraint, Editing, Grammar, LeftToRight
 from vllm_blockserve.decoding.reach import Span
 from vllm_blockserve.decoding.rows import PassResult, Row, Sampling
 from vllm_blockserve.decoding.rules import Rule, rule_for
@@ -26,6 +26,8 @@ class Canvas:
     group: str | None = None  # the requests of a group wait in one place of the queue
     adapter_id: int = 0
     constraints: Sequence[Constraint] = ()
+    grammar: Grammar | None = None  # one of the constraints
+    closing: tuple[int, ...] = ()  # tokens after a continuation, which are never masked or scored
 
     # Set by the policy and its pool.
     arrival: int = 0
@@ -64,12 +66,15 @@ class Canvas:
         self.max_tokens = min(self.max_tokens, model.max_model_len - self.prompt_len)
         options = self.options = spelled_out(self.options, self.max_tokens)
         start = model.reach.first_start(self.prompt_len, options.block_length)
-        self.end = row_length(self.prompt_len, self.max_tokens, model, options)
+        self.end = row_length(self.prompt_len, self.max_tokens, model, options) + len(self.closing)
         self.lanes, self.penalized = 1 + bool(options.guidance), self.sampling.penalizes
         if options.editing_threshold is not None:
             self.order = Editing(model.mask_id, options.editing_threshold, options.max_post_steps)
+        elif self.constraints:
+            logprobs_grammar = None if self.sampling.num_logprobs is None else self.grammar
+            self.order = LeftToRight(model.mask_id, self.constraints, logprobs_grammar)
         else:
-            self.order = LeftToRight(model.mask_id, self.constraints) if self.constraints else AnyOrder(model.mask_id)
+            self.order = AnyOrder(model.mask_id)
         noted = options.decode_order or self.sampling.num_logprobs is not None
         self.notes = Notes(self.sampling, model.mask_id) if noted else None
         self._open_block(start)
@@ -109,9 +114,11 @@ class Canvas:
         span, start, block, mask_id = self.span, self.start, self.block, self.model.mask_id
         self.spent += self.cost if self.opened else 0
         self.started = self.opened = True
+        taken = self.order.take(rows, result, index) if span.high else []
+        if taken is None:
+            return []
         self.kept = start if span.end > start else span.end
         if span.high:
-            taken = self.order.take(rows, result, index)
             if self.notes:
                 self.notes.record(rows, result, index, taken)
             block = self.block = taken if len(taken) == len(block) else block[: span.low] + taken + block[span.high :]
@@ -184,7 +191,7 @@ class Canvas:
 def row_length(prompt_len: int, max_tokens: int, model: ModelRules, options: RequestOptions) -> int:
     """Of the finished row, for options that are spelled out. The last block is whole unless the context ends in it."""
     if options.continuation:
-        return prompt_len + len(options.continuation) + model.scores_with_end_of_text
+        return prompt_len + len(options.continuation)
     if options.template:
         return prompt_len + len(options.template)
     start, length = model.reach.first_start(prompt_len, options.block_length), options.block_length

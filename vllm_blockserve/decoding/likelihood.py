@@ -32,7 +32,6 @@ def samples(size: int, count: int, seed: int) -> Iterator[Sample]:
 class Scoring(Canvas):
     """Its reply is the continuation. Each token's logprob is its share of the score, so their sum is the score."""
 
-    closing: tuple[int, ...] = ()  # tokens after the continuation, which are never masked or scored
     _samples: Iterator[Sample] = field(init=False)
     _sample: Sample = field(init=False)
     _shares: np.ndarray = field(init=False)

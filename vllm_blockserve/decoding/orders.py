@@ -19,8 +19,8 @@ class AnyOrder:
     def rows(self, main: Row) -> list[Row]:
         return [main]
 
-    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
-        """What becomes of rows[0].block. The rows' results begin at `index`."""
+    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int] | None:
+        """What becomes of rows[0].block, or None to repeat the pass. The rows' results begin at `index`."""
         return result.blocks[index]
 
     def is_final(self) -> bool:
@@ -66,23 +66,45 @@ class Constraint(Protocol):
         """How many of these may come next, in this order."""
 
 
+class Grammar(Constraint, Protocol):
+    def bitmasks_along(self, tokens: list[int]) -> np.ndarray:
+        """What `allowed` would give before each of these accepted tokens."""
+
+
 class LeftToRight(AnyOrder):
     """The first mask draws under the constraints. Those after it follow while the rule and the constraints agree."""
 
     allows_drafts = False
 
-    def __init__(self, mask_id: int, constraints: Sequence[Constraint]) -> None:
+    def __init__(self, mask_id: int, constraints: Sequence[Constraint], logprobs_grammar: Grammar | None) -> None:
+        """As in vLLM, logprobs are taken after the grammar's mask. `logprobs_grammar` is set if they are wanted."""
         super().__init__(mask_id)
         self._constraints = constraints
+        self._logprobs_grammar = logprobs_grammar
+        self._run_to_score: list[int] = []
 
     def rows(self, main: Row) -> list[Row]:
         if not main.block:
             return [main]
-        return [main._replace(allowed=np.bitwise_and.reduce([each.allowed() for each in self._constraints]))]
+        main = main._replace(allowed=np.bitwise_and.reduce([each.allowed() for each in self._constraints]))
+        grammar, run = self._logprobs_grammar, self._run_to_score
+        if grammar and run:
+            unused_targets = [0] * (main.block.count(self.mask_id) - len(run))
+            main = main._replace(grammar_bitmasks=grammar.bitmasks_along(run), targets=run + unused_targets)
+        elif grammar:
+            main = main._replace(grammar_bitmasks=grammar.allowed()[None])
+        return [main]
 
-    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
+    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int] | None:
         old, ruled = rows[0].block, [*result.blocks[index], self.mask_id]
         first = old.index(self.mask_id)
+        if run := self._run_to_score:
+            self._run_to_score = []
+            return old[:first] + run + old[first + len(run) :]
         run = [result.proposals(index)[0][0], *ruled[first + 1 : ruled.index(self.mask_id, first + 1)]]
         count = max(min(each.accepted(run) for each in self._constraints), 1)
+        if self._logprobs_grammar and count > 1:
+            # The masks of the later positions are known only now, so the pass is repeated for their logprobs.
+            self._run_to_score = run[:count]
+            return None
         return old[:first] + run[:count] + old[first + count :]

@@ -71,6 +71,7 @@ class Row(NamedTuple):
     role: Literal["main", "twin", "revisit", "draft"] = "main"
     allowed: np.ndarray | None = None  # a bit for each token that the first mask may take
     targets: list[int] | None = None  # the tokens whose logprobs are wanted, in place of the proposals'
+    grammar_bitmasks: np.ndarray | None = None  # for the logprobs of the first masks, one row each
 
     def places(self, mask_id: int) -> list[int]:
         """The indices in `block` that propose a token."""

@@ -14,6 +14,7 @@ class Ticket(NamedTuple):
     group: str | None
     end_of_text: int
     end_tokens: list[int]  # that, end-of-turn, and any other at which a reply ends
+    closing: list[int]  # tokens after a continuation, which are never masked or scored
 
     def encode(self, defaults: RequestOptions) -> list[Any]:
         given = ((field.name, getattr(self.options, field.name)) for field in fields(defaults))

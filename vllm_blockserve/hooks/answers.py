@@ -20,20 +20,30 @@ NOT_IN_LEFT_TO_RIGHT = {
 DRAWING = ("allowed_token_ids", "logit_bias", "logprob_token_ids", "presence_penalty", "frequency_penalty", "stop")
 
 
-def tokenized(extra_args: Mapping[str, Any] | None, tokenizer: Any, context: int) -> Mapping[str, Any] | None:
+def tokenized(extra_args: Mapping[str, Any] | None, tokenizer: Any, rules: ModelRules) -> Mapping[str, Any] | None:
     """The same arguments, with a template that came as text in token ids."""
     if not extra_args or len(extra_args) > MAX_EXTRA_ARGS:
         return extra_args
     texts = {key: text for key, text in extra_args.items() if plain(key) == "template" and isinstance(text, str)}
-    return {**extra_args, **{key: encode("template", text, tokenizer, context) for key, text in texts.items()}}
+    return {
+        **extra_args,
+        **{key: encode("template", text, tokenizer, rules.mask_id, rules.max_model_len) for key, text in texts.items()},
+    }
 
 
-def encode(name: str, text: str, tokenizer: Any, context: int) -> list[int]:
+def encode(name: str, text: str, tokenizer: Any, mask_id: int, context: int) -> list[int]:
     limits.require(name, len(text), limits.TEMPLATE_CHARACTERS_PER_POSITION * context, "characters")
+    # A byte-level token carries its own leading space, so a lone space before a mask would rule out the
+    # natural words.
+    mask = tokenizer.decode([mask_id])
+    if mask and tokenizer.encode(mask, add_special_tokens=False) == [mask_id]:
+        text = text.replace(f" {mask}", mask)
     return tokenizer.encode(text, add_special_tokens=False)
 
 
-def settle(params: SamplingParams, options: RequestOptions, prompt_len: int, rules: ModelRules, pool: int) -> None:
+def settle(
+    params: SamplingParams, options: RequestOptions, prompt_len: int, num_closing: int, rules: ModelRules, pool: int
+) -> None:
     """`pool` is the number of tokens that the KV pool can hold."""
     for constraint in (name for name in ("structured_outputs", "bad_words") if getattr(params, name)):
         for name, reason in NOT_IN_LEFT_TO_RIGHT.items():
@@ -47,7 +57,7 @@ def settle(params: SamplingParams, options: RequestOptions, prompt_len: int, rul
         _settle_template(params, options.template, rules.mask_id)
 
     max_tokens = min(params.max_tokens, rules.max_model_len - prompt_len)
-    length = row_length(prompt_len, max_tokens, rules, spelled_out(options, max_tokens))
+    length = row_length(prompt_len, max_tokens, rules, spelled_out(options, max_tokens)) + num_closing
     if length > rules.max_model_len:
         name = "continuation" if options.continuation else "template (or suffix)"
         message = f"the prompt and the {name} take {length} positions; max_model_len is {rules.max_model_len}"

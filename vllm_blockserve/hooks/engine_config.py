@@ -9,7 +9,13 @@ from vllm.v1.attention.backends.registry import AttentionBackendEnum
 from vllm_blockserve import compat
 from vllm_blockserve.cpu.kv_pool import size_pool
 from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
-from vllm_blockserve.models.family import ATTENTION_BACKENDS, model_rules, not_supported, server_options
+from vllm_blockserve.models.family import (
+    ATTENTION_BACKENDS,
+    has_sliding_window,
+    model_rules,
+    not_supported,
+    server_options,
+)
 
 WORKER = "vllm_blockserve.worker.worker.BlockWorker"
 # Past this many tokens a pass takes far longer than its launches.
@@ -33,7 +39,7 @@ class Configure(VerifyAndUpdateConfig):
         config.scheduler_config.async_scheduling = False
         config.parallel_config.worker_cls = WORKER
         compat.fix_kv_pool_size(config.cache_config)
-        _settle_attention(config.attention_config)
+        _settle_attention(config.attention_config, has_sliding_window(hf_config))
         _settle_graph_sizes(config, defaults.block_length)
         _settle_ray(config.parallel_config)
         if hf_config.rope_parameters.get("rope_type", "default") == "default":  # It sizes only the rotary table.
@@ -43,8 +49,12 @@ class Configure(VerifyAndUpdateConfig):
             size_pool(config)
 
 
-def _settle_attention(attention_config: Any) -> None:
+def _settle_attention(attention_config: Any, sliding_window: bool) -> None:
     attention_config.use_non_causal = True
+    if sliding_window and attention_config.backend == AttentionBackendEnum.FLASHINFER:
+        raise ValueError(
+            "--attention-backend FLASHINFER has no bidirectional sliding window; use FLASH_ATTN or TRITON_ATTN"
+        )
     if attention_config.backend is None:
         if current_platform.is_rocm():
             attention_config.backend = AttentionBackendEnum.TRITON_ATTN

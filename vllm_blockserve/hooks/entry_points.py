@@ -64,8 +64,12 @@ def install() -> None:
                 params = params.clone()
                 params.ignore_eos = True
             request = stock(processor, request_id, prompt, params, *args, **kwargs)
-            processor.blockserve.complete(request, options)
+            processor.blockserve.complete(request, options, _text_of(prompt))
         return request
+
+
+def _text_of(prompt: Any) -> str | None:
+    return prompt if isinstance(prompt, str) else prompt.get("prompt") if isinstance(prompt, dict) else None
 
 
 def _hook_hand_built_requests(processor: Any) -> None:
@@ -123,7 +127,7 @@ def _hook_online() -> None:
         prompt, call = prepare(engine, prompt, sampling_params, request_id, settings), current_call.get()
         outputs = stock(engine, prompt, sampling_params, request_id, **settings)
         if call and isinstance(prompt, Prepared) and replies.asks_for_more(prompt.request):
-            return replies.relayed(outputs, call, prompt.first_choice, engine.input_processor.blockserve.tokenizer)
+            return replies.relayed(outputs, call, prompt.first_choice, engine.input_processor.blockserve.decode)
         return outputs
 
     @wraps(AsyncLLM, "shutdown")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from vllm.config import EPLBConfig, ModelConfig
 from vllm.engine.arg_utils import EngineArgs
 from vllm.logger import init_logger
@@ -11,8 +12,8 @@ from vllm.transformers_utils.config import patch_rope_parameters
 from vllm.transformers_utils.repo_utils import file_or_path_exists
 
 from vllm_blockserve import compat
-from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.hooks import support
+from vllm_blockserve.hooks.config_parser import opt_in_flag
 from vllm_blockserve.hooks.engine_config import WORKER
 from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
 from vllm_blockserve.hooks.wrapping import wraps
@@ -68,10 +69,7 @@ def flag(name: str) -> str:
 
 
 def refuse_for_other_model(args: Any, model_config: Any) -> None:
-    asked = "--scheduler blockserve" if args.scheduler_cls == SCHEDULER else None
-    if isinstance(args.additional_config, dict) and CONFIG_KEY in args.additional_config:
-        asked = asked or f"{CONFIG_KEY!r} in --additional-config"
-    if asked:
+    if asked := opt_in_flag(args):
         raise ValueError(
             f"{asked} is for diffusion models, and {model_config.model} is a {model_config.architecture}; leave it out"
         )
@@ -116,6 +114,14 @@ def settle_defaults(args: Any, model_config: Any) -> None:
     family = model_config.hf_config
     special_tokens.settle_mask(model_config)
     compat.adapt_embeddings_too(args)
+    if (
+        family.keeps_float32_on_cpu
+        and args.dtype == "auto"
+        and family.dtype == torch.float32
+        and current_platform.is_cpu()
+    ):
+        logger.info("Keeping %s in float32, so that its tokens are those of transformers", family.title)
+        model_config.dtype = torch.float32
     for name in ("enable_chunked_prefill", "enable_prefix_caching"):
         setattr(args, name, family.reach.keeps_kv and getattr(args, name) is not False)
     if family.inherits_sampling_defaults and model_config.generation_config == "auto":

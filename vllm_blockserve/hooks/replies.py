@@ -1,12 +1,16 @@
 """What a reply carries on request, beside vLLM's own fields: `decode_order` and `open_block`."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
+from itertools import zip_longest
 from typing import Any
 
 from vllm_blockserve.decoding.ticket import KEY
 from vllm_blockserve.hooks.calls import Call
 from vllm_blockserve.hooks.wrapping import wraps
+
+# Bytes that never make a character would otherwise be decoded again for every token.
+MAX_PENDING_TOKENS = 32
 
 
 class OpenBlock(list):
@@ -16,6 +20,27 @@ class OpenBlock(list):
 
     def renew(self, tokens: list[int | None]) -> None:
         self[:], self.passes = tokens, self.passes + 1
+
+
+def decode_open_block(token_ids: Sequence[int | None], decode: Callable[[list[int]], str]) -> list[str | None]:
+    """The text of each position, with None for a mask.
+
+    A character that spans several tokens goes to the last of them, and the others are empty.
+    """
+    pieces: list[str | None] = []
+    pending: list[int] = []
+    for token_id, next_id in zip_longest(token_ids, token_ids[1:]):
+        if token_id is None:
+            pieces.append(None)
+            continue
+        pending.append(token_id)
+        text = decode(pending)
+        if text.endswith("\N{REPLACEMENT CHARACTER}") and next_id is not None and len(pending) < MAX_PENDING_TOKENS:
+            pieces.append("")
+        else:
+            pieces.append(text)
+            pending = []
+    return pieces
 
 
 def asks_for_more(request: Any) -> bool:
@@ -52,7 +77,7 @@ def install() -> None:
         return output
 
 
-async def relayed(outputs: AsyncGenerator, call: Call, first_choice: int, tokenizer: Any) -> AsyncGenerator:
+async def relayed(outputs: AsyncGenerator, call: Call, first_choice: int, decode: Callable) -> AsyncGenerator:
     """vLLM's outputs, with their extras handed to the call."""
     async with aclosing(outputs):
         async for output in outputs:
@@ -60,9 +85,8 @@ async def relayed(outputs: AsyncGenerator, call: Call, first_choice: int, tokeni
             for choice in output.outputs:
                 news: dict[str, Any] = {}
                 if hasattr(choice, "open_block"):
-                    pieces = (None if token is None else tokenizer.decode([token]) for token in choice.open_block)
                     news |= {"passes": choice.open_block.passes, "tokens": len(choice.token_ids)}
-                    news["open_block"] = list(pieces)
+                    news["open_block"] = decode_open_block(choice.open_block, decode)
                 if choice.finish_reason and hasattr(choice, "decode_order"):
                     news["decode_order"] = call.decode_orders[first_choice + choice.index] = choice.decode_order
                 comments += [{"index": first_choice + choice.index} | news] if news else []

@@ -3,11 +3,13 @@
 import copy
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
+from vllm.transformers_utils.chat_templates.registry import register_chat_template_fallback_path
 
 from vllm_blockserve import compat
 from vllm_blockserve.decoding.options import RequestOptions, foreign_keys, read_request_options
@@ -36,14 +38,24 @@ class FrontEnd:
         self._num_words = model_config.get_vocab_size()
         self.tokenizer = tokenizer or special_tokens.tokenizer_of(model_config)
         self._end_of_text, self._end_ids = special_tokens.end_ids(model_config.hf_config, self.tokenizer)
+        self._family = model_config.hf_config
+        self._closing_id = self.tokenizer.get_vocab().get(self._family.closing_token)
+        self._empty_prompt = self.tokenizer.encode("")
         self._warned_keys: set[str] = set()
+        if self._family.fallback_chat_template and not self.tokenizer.chat_template:
+            register_chat_template_fallback_path(self._family.model_type, self._family.fallback_chat_template)
+            logger.warning(
+                "%s has no chat template, so chats get that of the dLLM library's fine-tunes. A model that was "
+                "not tuned on it can fill holes, but cannot chat.",
+                model_config.model,
+            )
 
     def check(self, prompt: Any, params: SamplingParams) -> RequestOptions:
         """What must hold before vLLM reads the request."""
         limits.check_sizes(params)
         self._check_refusals(params)
         self._check_types(params)
-        given = answers.tokenized(params.extra_args, self.tokenizer, self.rules.max_model_len)
+        given = answers.tokenized(params.extra_args, self.tokenizer, self.rules)
         options = read_request_options(given, self._defaults)
         self.rules.check(options)
         if isinstance(prompt, dict) and (token_ids := prompt.get("prompt_token_ids")) is not None:
@@ -56,22 +68,33 @@ class FrontEnd:
                 logger.warning("A request has the extra argument %r, which BlockServe does not read", key)
         return options
 
-    def complete(self, request: Any, options: RequestOptions) -> None:
+    def complete(self, request: Any, options: RequestOptions, prompt_text: str | None) -> None:
         """Finish the request that vLLM has built for the engine, with its own copy of the parameters."""
         if request.resumable:
             raise refusal("streaming input", "a row's prompt cannot grow once its reply has begun")
         if not isinstance(request.priority, Integral):
             raise RequestError(f"priority={request.priority!r:.80} must be an integer", parameter="priority")
+        if prompt_text is None and request.prompt_token_ids == self._empty_prompt:
+            prompt_text = ""  # vLLM does not pass an empty text on.
+        closing = self._trim_prompt(request, options, prompt_text) if prompt_text is not None else []
+        if options.template:
+            request.sampling_params.max_tokens = min(request.sampling_params.max_tokens, len(options.template))
+            options = replace(options, template=(*options.template, *closing))
+        if not options.continuation:
+            closing = []
+        elif self.rules.scores_with_end_of_text:
+            closing = [self._end_of_text]
         params, prompt_len, call = request.sampling_params, len(request.prompt_token_ids), current_call.get() or Call()
         compat.add_stop_tokens(params, self._end_ids)
+        self._add_stop_string(params)
         self._check_a_token_remains(params, options)
         for word in params.bad_words or ():  # vLLM leaves out the form after a space if it has another length.
             params.bad_words_token_ids.append(self.tokenizer.encode(f" {word.lstrip()}", add_special_tokens=False))
-        answers.settle(params, options, prompt_len, self.rules, self._pool_tokens())
+        answers.settle(params, options, prompt_len, len(closing), self.rules, self._pool_tokens())
         entries = prompt_len + len(options.template or options.continuation or ()) + limits.check_sizes(params)
         limits.check_total(call, params.n, entries)
 
-        ticket = Ticket(options, call.name, self._end_of_text, self._end_ids)
+        ticket = Ticket(options, call.name, self._end_of_text, self._end_ids, closing)
         foreign = {key: params.extra_args[key] for key in foreign_keys(params.extra_args)}
         params.extra_args = foreign | {KEY: ticket.encode(self._defaults)}
         if self.rules.reach.keeps_kv:  # A prompt's KV depends on where its blocks end.
@@ -83,6 +106,30 @@ class FrontEnd:
             vars(params).pop("sampling_type", None)
         # The engine repeats vLLM's checks as it reads the request, and after an error there it reads no other.
         copy.copy(params).__post_init__()
+
+    def decode(self, token_ids: list[int]) -> str:
+        """The text of a part of an open block."""
+        return self.tokenizer.decode([token_id for token_id in token_ids if token_id != self._closing_id])
+
+    def _trim_prompt(self, request: Any, options: RequestOptions, text: str) -> list[int]:
+        """Remove what tokenizing a text put between it and the masks. Return what must close the sequence."""
+        token_ids = request.prompt_token_ids
+        closing = []
+        typed_by_user = self._family.closing_token and text.endswith(self._family.closing_token)
+        if len(token_ids) > 1 and token_ids[-1] == self._closing_id and not typed_by_user:
+            closing = token_ids[-1:]
+            token_ids = token_ids[:-1]
+        starts_with_hole = options.template and options.template[0] == self.rules.mask_id
+        if starts_with_hole and len(token_ids) > 1 and self.tokenizer.decode(token_ids[-1:]) == " ":
+            token_ids = token_ids[:-1]  # As within a template, the space belongs to the hole.
+        request.prompt_token_ids = token_ids
+        return closing
+
+    def _add_stop_string(self, params: SamplingParams) -> None:
+        text = self._family.end_of_turn_text
+        if text and params.detokenize and not (params.ignore_eos or params.structured_outputs):
+            params.stop = [*(params.stop or ()), text]
+            params.output_text_buffer_length = max(params.output_text_buffer_length, len(text) - 1)
 
     def _pool_tokens(self) -> int:
         """Of one engine, less the page that vLLM keeps back and what two rows leave unused of their last pages."""

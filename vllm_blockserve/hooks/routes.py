@@ -25,7 +25,6 @@ HANDLERS = {
     "anthropic.serving:AnthropicServingMessages": "create_messages",
     "scale_out.token_in_token_out.serving:ServingTokens": "serve_tokens",
     "generate.generative_scoring.serving:ServingGenerativeScoring": "create_generative_scoring",
-    "generate.structured_decisions.serving:ServingStructuredDecisions": "create_decision",
     "scale_out.render.serving:ServingRender": "render_chat_request render_completion_request render_responses_request",
 }
 OPTION_HOLDERS = ("vllm_xargs", "extra_args", "blockserve", "extra_body")
@@ -57,6 +56,7 @@ async def _checked(stock: Callable, serving: Any, request: Any, *args: Any, **kw
     drops = request.model_config.get("extra") != "allow" and raw_request is not None
     _check_fields(request, await raw_request.json() if drops else request.model_extra or {})
     _check_tools(serving, request)
+    _check_num_choices(serving, request)
     if getattr(request, "echo", False) and getattr(request, "logprobs", None) is False:
         request.top_logprobs = None  # Chat would ask for the prompt's logprobs, and then not show them.
     if isinstance(getattr(request, "suffix", None), str):
@@ -102,13 +102,31 @@ def _check_fields(request: Any, given: dict[str, Any]) -> None:
 
 
 def _check_tools(serving: Any, request: Any) -> None:
-    """A forced call needs no word of the tools in the prompt, since a grammar writes it."""
-    if not getattr(request, "tools", None) or request.tool_choice != "auto":
+    """Where the chat template does not show the tools, only a grammar can write a call."""
+    if not getattr(request, "tools", None):
         return
     own = getattr(request, "chat_template", None) or getattr(serving, "chat_template", None)
-    if "tool" not in str(own or getattr(serving.renderer.tokenizer, "chat_template", "tools")):
+    if "tool" in str(own or getattr(serving.renderer.tokenizer, "chat_template", "tools")):
+        return
+    if request.tool_choice == "auto":
         reason = "its chat template leaves them out; force one with tool_choice, or give another --chat-template"
         raise refusal("tools", reason, "for this checkpoint")
+    for tool in request.tools:
+        # The model has never seen the schema, and would make up the arguments.
+        function = getattr(tool, "function", tool)
+        if hasattr(function, "strict"):
+            function.strict = True
+
+
+def _check_num_choices(serving: Any, request: Any) -> None:
+    """vLLM rejects n above 1 at temperature 0, but would not say that our default is the cause."""
+    default_temperature = getattr(serving, "default_sampling_params", {}).get("temperature")
+    if (getattr(request, "n", None) or 1) > 1 and request.temperature is None and default_temperature == 0:
+        raise RequestError(
+            f"n={request.n} needs sampling, and the default temperature is 0 for diffusion models; "
+            "send a temperature above 0",
+            parameter="n",
+        )
 
 
 def _fill_the_middle(serving: Any, request: Any) -> None:
@@ -123,5 +141,5 @@ def _fill_the_middle(serving: Any, request: Any) -> None:
         raise refusal("suffix", reason, f"for {config.title}")
     request.max_tokens = DEFAULT_HOLE if request.max_tokens is None else request.max_tokens
     limits.require("max_tokens", request.max_tokens, context, "tokens")
-    after = answers.encode("suffix", text, serving.renderer.get_tokenizer(), context)
+    after = answers.encode("suffix", text, serving.renderer.get_tokenizer(), config.mask_token_id, context)
     request.vllm_xargs = options | {"template": [config.mask_token_id] * request.max_tokens + after}

@@ -50,9 +50,7 @@ GENERATING = works(
     """/v1/completions /v1/chat/completions /v1/chat/completions/batch /v1/responses /v1/messages
     /inference/v1/generate /invocations /cohere/v2/chat""",
 )
-SCORING = works(
-    "Read the first token's logprobs in the pass that fixed it.", "/generative_scoring /v1/systemone /v1/decisions"
-)
+SCORING = works("Reads the first token's logprobs in the pass that fixed it.", "/generative_scoring")
 READING = works(
     "Read a prompt and generate nothing.",
     """/tokenize /detokenize /v1/messages/count_tokens /v1/completions/render /v1/chat/completions/render
@@ -67,6 +65,7 @@ ROUTES = [
         """/v1/completions/derender /v1/chat/completions/derender /v1/responses/{response_id}/cancel /ping
         /v1/load_lora_adapter /v1/unload_lora_adapter /is_scaling_elastic_ep /inference/v1/abort_requests""",
     ),
+    refused("vLLM serves these for a few architectures by name, and none of ours", "/v1/systemone /v1/decisions"),
     refused("it needs --enable-elastic-ep", "/scale_elastic_ep"),
 ]
 PROMPT_ROUTES = (*GENERATING.names, *SCORING.names, *READING.names)

@@ -1,5 +1,6 @@
 """What we add to vLLM's web application: a limit on bodies, our extras in replies, and the page."""
 
+import html
 import json
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
@@ -8,6 +9,7 @@ from typing import Any
 from vllm_blockserve.hooks import limits, support
 from vllm_blockserve.hooks.calls import Call, current_call
 from vllm_blockserve.hooks.wrapping import wraps
+from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import is_ours
 
 Message = dict[str, Any]
@@ -24,10 +26,18 @@ def install() -> None:
     def add_ours(stock: Callable, args: Any, app: Any, supported_tasks: Any, model_config: Any = None) -> None:
         stock(args, app, supported_tasks, model_config)
         if is_ours(model_config):
-            page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+            page = _page(model_config, has_chat_template=bool(args.chat_template))
             headers = {"Content-Security-Policy": PAGE_POLICY}
             app.add_api_route(PAGE_ROUTE, lambda: HTMLResponse(page, headers=headers), include_in_schema=False)
             app.add_middleware(Calls, limit=limits.body_bytes(model_config.max_model_len))
+
+
+def _page(model_config: Any, has_chat_template: bool) -> str:
+    tokenizer = special_tokens.tokenizer_of(model_config)
+    mask = tokenizer.decode([model_config.hf_config.mask_token_id])
+    mode = "chat" if has_chat_template or tokenizer.chat_template else "fill"
+    page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return page.replace("{{mode}}", mode).replace("{{mask}}", html.escape(mask))
 
 
 class Calls:

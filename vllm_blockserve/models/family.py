@@ -4,6 +4,7 @@ import copy
 import functools
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 from vllm_blockserve.decoding.model_rules import ModelRules
@@ -22,6 +23,8 @@ class Family:
     model_type: ClassVar[str]
     title: ClassVar[str]
     architecture_names: ClassVar[tuple[str, ...]]
+    # Set where vLLM serves the checkpoint too. We then serve it only when asked to, and under this name.
+    opt_in_architecture: ClassVar[str | None] = None
     network: ClassVar[str]  # the vLLM model that computes it, as module:class
     # Module names that are not that model's. A star stands for a layer's number.
     renames: ClassVar[Mapping[str, str]] = {}
@@ -33,11 +36,16 @@ class Family:
     strict_threshold: ClassVar[bool] = False
     edits: ClassVar[bool] = False
     scores_with_end_of_text: ClassVar[bool] = False
+    keeps_float32_on_cpu: ClassVar[bool] = False  # where vLLM's default dtype would round it to half precision
     inherits_sampling_defaults: ClassVar[bool] = False  # from a model that it was tuned from, so they don't apply
 
     # Tokens by name. The mask's is used only if the config has no mask_token_id.
     mask_tokens: ClassVar[tuple[str, ...]] = ()
-    end_of_turn: ClassVar[str]
+    end_of_text: ClassVar[str | None] = "<|endoftext|>"  # None for the config's eos_token_id
+    end_of_turn: ClassVar[str | None] = None
+    end_of_turn_text: ClassVar[str | None] = None  # for a model that spells it in several tokens
+    closing_token: ClassVar[str | None] = None  # the tokenizer puts this after every text
+    fallback_chat_template: ClassVar[Path | None] = None  # used if the tokenizer has none
     plain_prompt_start: ClassVar[str | None] = None  # what the authors put first where there is no chat template
 
     source: dict[str, Any]  # config.json, with the overrides
@@ -46,6 +54,10 @@ class Family:
     def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """From config.json's fields to those that the network reads."""
         return fields
+
+    @classmethod
+    def registered_architectures(cls) -> tuple[str, ...]:
+        return (cls.opt_in_architecture,) if cls.opt_in_architecture else cls.architecture_names
 
     def default_options(self) -> RequestOptions:
         return PLAIN
@@ -61,6 +73,8 @@ class Family:
             if fields.get(name) not in (None, value):
                 raise not_supported(f"{family.title} with {name}={fields[name]!r:.80}")
         translated = family.translate(copy.deepcopy(fields)) | {"source": fields}
+        if family.opt_in_architecture:
+            translated["architectures"] = [family.opt_in_architecture]
         return super(Family, family).from_dict(translated, **settings)  # type: ignore[misc]
 
     def update(self, changes: dict[str, Any]) -> None:
@@ -92,6 +106,10 @@ def _rename(name: str, pairs: Iterable[tuple[str, str]]) -> str:
 
 def is_ours(model_config: Any) -> bool:
     return isinstance(getattr(model_config, "hf_config", None), Family)
+
+
+def has_sliding_window(hf_config: Any) -> bool:
+    return "sliding_attention" in (getattr(hf_config, "layer_types", None) or ())
 
 
 def not_supported(what: str) -> ValueError:

@@ -36,13 +36,13 @@ def _network_of(family: type[Family]) -> type:
                 products.renew_copies(self, loaded)
             return loaded
 
-    Network.__name__ = Network.__qualname__ = family.architecture_names[0]
+    Network.__name__ = Network.__qualname__ = family.registered_architectures()[0]
     return Network
 
 
 @functools.cache
 def __getattr__(architecture: str) -> type:
     for family in FAMILIES:
-        if architecture == family.architecture_names[0]:
+        if architecture == family.registered_architectures()[0]:
             return _network_of(family)
     raise AttributeError(architecture)

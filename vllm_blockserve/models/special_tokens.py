@@ -4,8 +4,6 @@ from typing import Any
 
 from vllm.tokenizers import cached_get_tokenizer
 
-END_OF_TEXT = "<|endoftext|>"
-
 
 def tokenizer_of(model_config: Any) -> Any:
     """Also under --skip-tokenizer-init, since replies must still end."""
@@ -34,8 +32,8 @@ def mask_id(config: Any, tokenizer: Any) -> int | None:
 def end_ids(config: Any, tokenizer: Any) -> tuple[int, list[int]]:
     """End-of-text, and all at which a reply ends: that, end-of-turn, and the padding that some fine-tunes write."""
     vocabulary, named = tokenizer.get_vocab(), getattr(config, "eos_token_id", None)
-    ids = [vocabulary.get(END_OF_TEXT), *(named if isinstance(named, list) else [named]), tokenizer.eos_token_id]
-    ids += [vocabulary.get(config.end_of_turn), getattr(tokenizer, "pad_token_id", None)]
+    ids = [vocabulary.get(config.end_of_text), *(named if isinstance(named, list) else [named])]
+    ids += [tokenizer.eos_token_id, vocabulary.get(config.end_of_turn), getattr(tokenizer, "pad_token_id", None)]
     found = [token for token in ids if token not in (None, config.mask_token_id) and token < config.vocab_size]
     if not found:
         raise ValueError("neither config.json nor the tokenizer names a token that ends a reply; set eos_token_id")

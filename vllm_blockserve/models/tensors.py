@@ -78,6 +78,8 @@ def _shapes(model: Any) -> Shapes:
             shapes |= _linear_shapes(name, module, model.packed_modules_mapping)
         elif isinstance(module, VocabParallelEmbedding):
             shapes[f"{name}.weight"] = module.org_vocab_size, module.embedding_dim
+            if getattr(module, "bias", None) is not None:
+                shapes[f"{name}.bias"] = (module.org_vocab_size,)
         elif ".experts." not in name and not isinstance(module, Attention):
             shapes |= {own: tuple(weight.shape) for own, weight in module.named_parameters(name, recurse=False)}
     return shapes

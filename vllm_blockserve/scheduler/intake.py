@@ -32,6 +32,16 @@ class Grammar:
         bits = self.manager.grammar_bitmask({name: self.request}, [name], {})[0]
         return bits[: -(-self.num_words // 32)].copy()
 
+    def bitmasks_along(self, tokens: list[int]) -> np.ndarray:
+        # vLLM computes these for speculative tokens, in a buffer that it has sized for none.
+        name, usual_buffer = self.request.request_id, self.manager._grammar_bitmask
+        buffer = self.manager._grammar_bitmask = usual_buffer.new_empty(len(tokens), usual_buffer.shape[1])
+        try:
+            self.manager.grammar_bitmask({name: self.request}, [name], {name: tokens[:-1]})
+        finally:
+            self.manager._grammar_bitmask = usual_buffer
+        return buffer.numpy()[:, : -(-self.num_words // 32)]
+
     def accepted(self, tokens: list[int]) -> int:
         return len(compat.tokens_that_fit_grammar(self.manager, self.request, tokens))
 
@@ -47,8 +57,10 @@ class Intake:
         params, adapter = request.sampling_params, request.lora_request
         ticket = Ticket.decode(params.extra_args[KEY], defaults)
         constraints: list[Constraint] = []
+        grammar = None
         if request.use_structured_output:
-            constraints.append(Grammar(self.grammars, request, self.num_words))
+            grammar = Grammar(self.grammars, request, self.num_words)
+            constraints.append(grammar)
         if params.bad_words_token_ids:
             constraints.append(BadWords(params.bad_words_token_ids, request.output_token_ids, self.num_words))
         fields = (
@@ -56,8 +68,8 @@ class Intake:
             self._sampling(request, ticket), request.priority, ticket.group, adapter.lora_int_id if adapter else 0,
         )  # fmt: skip
         if ticket.options.continuation:
-            return Scoring(*fields, closing=(ticket.end_of_text,) * self.rules.scores_with_end_of_text)
-        return Canvas(*fields, constraints)
+            return Scoring(*fields, closing=tuple(ticket.closing))
+        return Canvas(*fields, constraints, grammar)
 
     def _sampling(self, request: Request, ticket: Ticket) -> Sampling:
         params, options, num_words = request.sampling_params, ticket.options, self.num_words

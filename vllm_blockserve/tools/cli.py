@@ -9,6 +9,7 @@ from typing import Any
 from vllm_blockserve.tools import checkpoints, local_env
 from vllm_blockserve.tools.bench import arguments as bench_arguments
 
+FILL_MODEL = "answerdotai/ModernBERT-base"
 MODEL_HELP = (
     "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid, :wide or :full, and then -int8"
 )
@@ -26,14 +27,17 @@ def build_parser() -> argparse.ArgumentParser:
     demo = commands.add_parser(
         "demo", help="watch requests of different lengths being answered together, and one denoise"
     )
+    fill = commands.add_parser("fill", help="watch a real pretrained model fill the holes in sentences")
     check = commands.add_parser("check", help="check a model on this machine, and print a report for a bug")
     bench = commands.add_parser("bench", help="measure against Fast-dLLM and the BlockServe paper")
     commands.add_parser("eval", add_help=False, help="lm-evaluation-harness on this engine; takes lm_eval's arguments")
     commands.add_parser("support", help="list every route, parameter and flag of vLLM, and whether it works")
     demo.add_argument("model", nargs="?", default="toy-llada", help=MODEL_HELP)
+    fill.add_argument("texts", nargs="*", metavar="text", help="with a lone _ for each token to fill")
+    fill.add_argument("--model", default=FILL_MODEL, help=f"{MODEL_HELP} (default: {FILL_MODEL})")
     check.add_argument("model", help=MODEL_HELP)
     bench.add_argument("models", nargs="*", metavar="model", help=f"{MODEL_HELP} (default: both toys)")
-    for command in (demo, check, bench):
+    for command in (demo, fill, check, bench):
         command.add_argument(
             "--engine-args", type=json_object, default={}, metavar="JSON", help="arguments for vLLM's LLM(...)"
         )
@@ -80,8 +84,12 @@ def _run(args: argparse.Namespace) -> int:
         from vllm_blockserve.tools.demo import demo
 
         return demo(args.model, args.engine_args)
+    if args.command == "fill":
+        from vllm_blockserve.tools.fill import fill
+
+        return fill(args.model, args.texts, args.engine_args)
     if args.command == "check":
-        from vllm_blockserve.tools.check import check
+        from vllm_blockserve.tools.check.command import check
 
         return check(args.model, args.engine_args)
     from vllm_blockserve.tools.bench.command import bench

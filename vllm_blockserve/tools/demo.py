@@ -8,7 +8,8 @@ from typing import Any
 from vllm import LLM, SamplingParams
 
 from vllm_blockserve.decoding.rows import Row
-from vllm_blockserve.tools import checkpoints
+from vllm_blockserve.hooks.replies import decode_open_block
+from vllm_blockserve.tools.engine import start_llm
 from vllm_blockserve.tools.internals import watching_passes
 from vllm_blockserve.tools.markdown import printable
 
@@ -32,7 +33,7 @@ def demo(model: str, engine_args: dict[str, Any]) -> int:
     if model.startswith("toy-"):
         print("This is a toy that only counts, repeats and knows some capitals; its speed says nothing of an 8B model.")
     defaults = {"enforce_eager": True, "max_num_seqs": SEATS, "use_tqdm_on_load": False}
-    llm = LLM(checkpoints.resolve(model), **defaults | engine_args)
+    llm = start_llm(model, defaults | engine_args)
     chats = [[{"role": "user", "content": question}] for question in QUESTIONS.values()]
     params = SamplingParams(temperature=0, max_tokens=160, extra_args=_in_steps(llm, STEPS))
     llm.chat(chats, params, use_tqdm=False)  # So that the timed run has no first-call costs.
@@ -68,16 +69,14 @@ def _watch(llm: LLM) -> None:
     print(f"\n{WATCHED} ({MASK} is a mask)\n")
     tokenizer, engine, live = llm.get_tokenizer(), llm.llm_engine, sys.stdout.isatty()
     chat = [{"role": "user", "content": WATCHED}]
-    prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_dict=False)
+    prompt = llm.chat(chat, SamplingParams(max_tokens=1), use_tqdm=False)[0].prompt_token_ids
     params = SamplingParams(temperature=0, max_tokens=96, extra_args=_in_steps(llm, WATCHED_STEPS) | {"watch": True})
     engine.add_request("watched", {"type": "token", "prompt_token_ids": prompt}, params)
     while engine.has_unfinished_requests():
         began = time.perf_counter()
         for (reply,) in (output.outputs for output in engine.step()):
-            block = (
-                f" {MASK}" if token is None else tokenizer.decode([token], skip_special_tokens=True)
-                for token in reply.open_block
-            )
+            pieces = decode_open_block(reply.open_block, lambda ids: tokenizer.decode(ids, skip_special_tokens=True))
+            block = (f" {MASK}" if piece is None else piece for piece in pieces)
             line = printable(reply.text + "".join(block))[4 - shutil.get_terminal_size((120, 24)).columns :]
             print(f"\r\x1b[K  {line}" if live else f"  {line}", end="" if live else "\n", flush=True)
             time.sleep(live * max(FRAME_SECONDS - (time.perf_counter() - began), 0))

@@ -5,11 +5,11 @@ from typing import Any
 
 from lm_eval.api.model import TemplateLM
 from lm_eval.api.registry import register_model
-from vllm import LLM, SamplingParams
+from vllm import SamplingParams
 
 from vllm_blockserve.decoding.options import REQUEST_READERS, WHOLE_ROW
 from vllm_blockserve.models import special_tokens
-from vllm_blockserve.tools import checkpoints
+from vllm_blockserve.tools.engine import start_llm
 
 NAME = "blockserve"
 DEFAULT_MAX_TOKENS = 256
@@ -44,7 +44,7 @@ class BlockServeLM(TemplateLM):
         for name in ("batch_size", "max_batch_size", "device"):  # The harness always sends these; vLLM decides them.
             arguments.pop(name, None)
         self._options = {name: arguments.pop(name) for name in arguments.keys() & REQUEST_READERS.keys()}
-        self.llm = LLM(checkpoints.resolve(pretrained), seed=seed, **arguments)
+        self.llm = start_llm(pretrained, {"seed": seed} | arguments)
         self.tokenizer, self._config = self.llm.get_tokenizer(), self.llm.model_config.hf_config
         self._greedy_check, self._max_tokens, self._seed = greedy_check, max_gen_toks, seed
         start = self.tokenizer.get_vocab().get(self._config.plain_prompt_start)

@@ -1,5 +1,6 @@
 """The environment of our own commands and tests, which talk to loopback only."""
 
+import logging
 import os
 import sys
 import warnings
@@ -22,7 +23,13 @@ CHROMIUM_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "
 def prepare(offline: bool) -> None:
     """For a command that runs an engine in its own process. Call it before vLLM is imported."""
     warnings.simplefilter("ignore", FutureWarning)  # vLLM's own, about torch; users can do nothing with them.
-    quiet = {"VLLM_LOGGING_LEVEL": "ERROR", "PYTHONWARNINGS": "ignore::FutureWarning"}
+    quiet = {
+        "VLLM_LOGGING_LEVEL": "ERROR",
+        "TRANSFORMERS_VERBOSITY": "error",
+        "PYTHONWARNINGS": "ignore::FutureWarning",
+    }
     for name, value in (LOCAL_ONLY | quiet | (OFFLINE if offline else {})).items():
         os.environ.setdefault(name, value)
+    # vLLM applies its level only once an engine starts.
+    logging.getLogger("vllm").setLevel(os.environ["VLLM_LOGGING_LEVEL"].upper())
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"

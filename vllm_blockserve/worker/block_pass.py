@@ -18,6 +18,7 @@ from vllm_blockserve.worker.packing import Packer
 from vllm_blockserve.worker.paged_kv import PagedKV
 from vllm_blockserve.worker.sampler import Sampler, Special
 from vllm_blockserve.worker.scores import Scorer
+from vllm_blockserve.worker.sliding_window import PaddedQueries, pad_queries
 from vllm_blockserve.worker.trunks import EagerTrunk, PiecewiseTrunk
 
 
@@ -45,8 +46,11 @@ class BlockPass:
         starts = self.buffers.host.proposal_starts[: counts.rows + 1].tolist()
         faults = adapters.activate(rows, starts) if adapters else {}
         specials, num_adapters = self._specials(rows, starts), len(adapters.active) if adapters else 0
-        padded = self.graphs.fit(counts) if self.graphs and not num_adapters else None
-        self._send(work, counts, padded, specials)
+        padding = None
+        if self.kv.windowed_layers:
+            padding = pad_queries(self.buffers.host, counts, self.kv.windowed_layers[0].window_radius)
+        padded = self.graphs.fit(counts) if self.graphs and not (num_adapters or padding) else None
+        self._send(work, counts, padded, specials, padding)
 
         sizes = counts
         if self.graphs and padded and not specials and counts.proposals and self.graphs.heads:
@@ -100,7 +104,9 @@ class BlockPass:
         )
         return [each for each in specials if each.scored or each.reports or each.scorer.sampling.guidance]
 
-    def _send(self, work: Pass, counts: Counts, padded: Counts | None, specials: list[Special]) -> None:
+    def _send(
+        self, work: Pass, counts: Counts, padded: Counts | None, specials: list[Special], padding: PaddedQueries | None
+    ) -> None:
         if padded:
             self.buffers.pad(counts, padded)
         page_lists = zip(("clears", "sources", "targets"), (work.clears, *zip(*work.copies)))
@@ -109,7 +115,11 @@ class BlockPass:
         }
         own_arrays = [special.arrays() for special in specials]
         arrays |= {(nth, name): array for nth, own in enumerate(own_arrays) for name, array in own.items()}
+        if padding:
+            arrays |= vars(padding)
         sent = self.buffers.send(counts, arrays)
+        if padding:
+            self.kv.padding = padding, PaddedQueries(**{name: sent[name] for name in vars(padding)})
         for nth, (special, own) in enumerate(zip(specials, own_arrays)):
             special.tensors = {name: sent[nth, name] for name in own}
         if work.clears or work.copies:

@@ -54,8 +54,9 @@ class CpuKV(PagedKV):
 
     def install(self, write_kv: Callable[..., None]) -> None:
         super().install(write_kv)
-        for impl in (layer.impl for layer in self.layers if self._plain):
-            impl.forward = partial(self._attend, impl.forward)
+        for layer in self.layers:
+            if self._plain and layer not in self.windowed_layers:
+                layer.impl.forward = partial(self._attend, layer.impl.forward)
 
     def write_last_layer(self, key: Tensor, value: Tensor, slots: Tensor) -> None:
         layer = self.last_layer

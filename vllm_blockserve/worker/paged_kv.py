@@ -12,6 +12,7 @@ from vllm.forward_context import set_forward_context
 from vllm.v1.attention.backend import CommonAttentionMetadata
 
 from vllm_blockserve.worker.buffers import Counts, Inputs
+from vllm_blockserve.worker.sliding_window import PaddedQueries, attend_with_padding
 
 # Triton compiles a kernel anew for a stride that is no multiple of this.
 TABLE_STEP = 16
@@ -33,6 +34,9 @@ class PagedKV:
         self._caches = _stacked([layer.kv_cache for layer in self.layers])
         most_columns = self._columns(vllm_config.model_config.max_model_len)
         self._column_numbers = torch.arange(most_columns, dtype=torch.int32, device=model_runner.device)
+        self.windowed_layers = [layer for layer in self.layers if getattr(layer, "window_radius", None)]
+        # Set for a pass whose windowed layers need dummy queries: on the host, and on the device.
+        self.padding: tuple[PaddedQueries[np.ndarray], PaddedQueries[Tensor]] | None = None
         # Set during our passes, and so not during vLLM's own dummy runs.
         self._writing: tuple[Tensor, Tensor, Tensor] | None = None
 
@@ -44,6 +48,8 @@ class PagedKV:
     def install(self, write_kv: Callable[..., None]) -> None:
         for impl in (layer.impl for layer in self.layers if self.takes_our_write):
             impl.do_kv_cache_update = partial(self._write, impl.do_kv_cache_update, write_kv)
+        for layer in self.windowed_layers:
+            layer.impl.forward = partial(self._attend_in_window, layer.impl.forward)
 
     def prepare(self, clears: Tensor | None, sources: Tensor | None, targets: Tensor | None) -> None:
         for caches in self._caches:
@@ -66,18 +72,45 @@ class PagedKV:
         """Within this, each token writes its KV and attends to its segment's positions."""
         addresses, names = self.address(inputs, counts), self._group.layer_names
         metadata = self._all_tokens_metadata(host, inputs, counts, addresses)
+        if self.windowed_layers:
+            windowed = self._windowed_metadata(host, inputs, counts, addresses)
+            metadata = (metadata or dict.fromkeys(names)) | windowed
         context = {"num_tokens": counts.tokens, "slot_mapping": dict.fromkeys(names, addresses.slots)} | context
         self._writing = inputs.token_segments, inputs.positions, addresses.page_table
         try:
             with set_forward_context(metadata, self._config, **context):
                 yield addresses
         finally:
-            self._writing = None
+            self._writing = self.padding = None
 
     def _all_tokens_metadata(
         self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
     ) -> dict[str, Any] | None:
         return self._metadata((host.query_starts, inputs.query_starts), (host.widths, inputs.widths), counts, addresses)
+
+    def _windowed_metadata(
+        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
+    ) -> dict[str, Any]:
+        starts = host.query_starts, inputs.query_starts
+        widths = host.widths, inputs.widths
+        if self.padding:
+            on_host, on_device = self.padding
+            starts = on_host.query_start_loc, on_device.query_start_loc
+            widths = on_host.seq_lens, on_device.seq_lens
+            longest_segment = int(np.diff(on_host.query_start_loc).max())
+            counts = counts._replace(tokens=len(on_host.query_indices), longest_segment=longest_segment)
+        metadata = self._metadata(starts, widths, counts, addresses)
+        return {layer.layer_name: metadata[layer.layer_name] for layer in self.windowed_layers}
+
+    def _attend_in_window(
+        self, stock: Callable, layer: Any, query: Tensor, *args: Any, output: Tensor, **kwargs: Any
+    ) -> Tensor:
+        def attend(query: Tensor, output: Tensor) -> Tensor:
+            return stock(layer, query, *args, output=output, **kwargs)
+
+        if self.padding is None:
+            return attend(query, output)
+        return attend_with_padding(attend, self.padding[1], query, output)
 
     def _metadata(
         self, starts: tuple[np.ndarray, Tensor], widths: tuple[np.ndarray, Tensor], counts: Counts, addresses: Addresses

@@ -13,7 +13,7 @@ from blockserve_kernels.selection import Kernels
 from vllm_blockserve.decoding.rows import Row
 from vllm_blockserve.worker import device_io
 from vllm_blockserve.worker.buffers import Inputs
-from vllm_blockserve.worker.scores import Scorer
+from vllm_blockserve.worker.scores import Scorer, keep_bits
 
 # Logits exist for this many positions at a time. It is about where a GPU's LM head stops waiting for its weights.
 CHUNK_POSITIONS = 256
@@ -43,7 +43,10 @@ class Special:
 
     def arrays(self) -> dict[str, np.ndarray]:
         lists = {"reported": self.scorer.sampling.logprob_token_ids, "targets": self.row.targets}
-        return self.scorer.arrays(self.row) | {name: np.array(ids, np.int64) for name, ids in lists.items() if ids}
+        arrays = self.scorer.arrays(self.row) | {name: np.array(ids, np.int64) for name, ids in lists.items() if ids}
+        if self.row.grammar_bitmasks is not None:
+            arrays["grammar_bitmasks"] = self.row.grammar_bitmasks.ravel()
+        return arrays
 
 
 class Share(NamedTuple):
@@ -108,9 +111,14 @@ class Sampler:
             if special.reports:
                 mode, values, chosen = self.logprobs_mode, logits[span], tokens[span]
                 if "targets" in special.tensors:
-                    mode, chosen = "raw_logprobs", special.tensors["targets"][skipped : skipped + len(values)]
-                elif mode.startswith("processed") and scores is not None:
+                    chosen = special.tensors["targets"][skipped : skipped + len(values)]
+                    mode = mode if special.scorer.sampling.constrained else "raw_logprobs"
+                if mode.startswith("processed") and scores is not None:
                     values = scores[span]
+                if (bitmasks := special.row.grammar_bitmasks) is not None:
+                    bits = special.tensors["grammar_bitmasks"].view(bitmasks.shape)[skipped : skipped + len(values)]
+                    values = values.to(torch.float32, copy=True)
+                    keep_bits(values[: len(bits)], bits)
                 logprobs[special.index].append(self._logprobs(values.float(), chosen, special, mode))
         return tokens, confidences
 

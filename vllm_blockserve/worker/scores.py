@@ -53,9 +53,9 @@ class Scorer:
     def adjust(self, scores: Tensor, row: Row, skipped: int, tensors: dict[str, Tensor]) -> None:
         """Change in place the float32 logits of the row's proposals, of which `skipped` came before these."""
         if "allowed" in tensors:
-            _keep_bits(scores, tensors["allowed"])
+            keep_bits(scores, tensors["allowed"])
         if "allowed_first" in tensors and not skipped:
-            _keep_bits(scores[:1], tensors["allowed_first"])
+            keep_bits(scores[:1], tensors["allowed_first"])
         scores[:, self._mask_id].fill_(-math.inf)  # Before the filters, so that it takes no place among the top k.
         if "never" in tensors:
             scores.index_fill_(1, tensors["never"], -math.inf)
@@ -100,8 +100,8 @@ class Scorer:
         return row.block[: max(early, 0)].count(self._mask_id)
 
 
-def _keep_bits(scores: Tensor, bits: Tensor) -> None:
-    kept = (bits[:, None] >> torch.arange(32, device=scores.device) & 1).flatten()[: scores.shape[1]]
+def keep_bits(scores: Tensor, bits: Tensor) -> None:
+    kept = (bits[..., None] >> torch.arange(32, device=scores.device) & 1).flatten(-2)[..., : scores.shape[1]]
     scores.masked_fill_(kept == 0, -math.inf)
 
 

@@ -164,7 +164,15 @@ def scheduler_metadata(num_rows, *args):
     return plan
 
 
-def _attend(query, keys, values, out, starts, lengths, page_table, longest_query, longest_row, scale, causal, plan):
+def _visible(num_queries, num_keys, causal, left, right):
+    """The queries are taken for the last positions of the sequence."""
+    distance = torch.arange(num_keys) - torch.arange(num_keys - num_queries, num_keys)[:, None]
+    left, right = (num_keys if side in (None, -1) else side for side in (left, right))
+    return (distance >= -left) & (distance <= (0 if causal else right))
+
+
+def _attend(query, keys, values, out, starts, lengths, page_table, longest_query, longest_row, scale, *mask_and_plan):
+    *mask, plan = mask_and_plan
     assert starts[0] == 0 and starts[-1] <= len(query) and starts.diff().min() >= 0
     assert starts.diff().max() <= longest_query and lengths.max() <= longest_row, "a row is above the given maximum"
     if plan is not None:
@@ -177,7 +185,7 @@ def _attend(query, keys, values, out, starts, lengths, page_table, longest_query
         pages = pages[: -(-length // keys.shape[1])]
         assert len(pages) * keys.shape[1] >= length, "the page table is too narrow"
         key, value = (cache[pages].flatten(0, 1)[:length] for cache in (keys, values))
-        seen = torch.ones(end - start, length, dtype=torch.bool).tril(length - end + start) if causal else None
+        seen = _visible(end - start, length, *mask)
         parts = (part.float().transpose(0, 1)[None] for part in (query[start:end], key, value))
         out[start:end] = F.scaled_dot_product_attention(*parts, seen, scale=scale, enable_gqa=True)[0].transpose(0, 1)
 
@@ -202,17 +210,18 @@ def _require_ones(*scales):
 
 
 def _fa2(*args):
-    return attention(*(args[index] for index in (0, 1, 2, 3, 4, 6, 8, 10, 11, 13, 15)), None), None
+    return attention(*(args[index] for index in (0, 1, 2, 3, 4, 6, 8, 10, 11, 13, 15, 16, 17)), None), None
 
 
 def _fa3(*args):
     if args[0].dtype == FP8:
         launch(_require_ones, *args[20:23])
-    return attention(*(args[index] for index in (0, 1, 2, 6, 7, 11, 14, 12, 13, 23, 24, 29))), None, None, None
+    return attention(*(args[index] for index in (0, 1, 2, 6, 7, 11, 14, 12, 13, 23, 24, 25, 26, 29))), None, None, None
 
 
 def _fa4(query, keys, values, **named):
     names = "out cu_seqlens_q seqused_k page_table max_seqlen_q max_seqlen_k softmax_scale causal"
+    names += " window_size_left window_size_right"
     out = attention(query, keys, values, *map(named.get, names.split()), None)
     return out, *[None] * (4 if "gather_kv_valid_length" in named else 3)  # The newer interface has one more result.
 

@@ -17,7 +17,9 @@ EXPERIMENTS = (
     "drafts",
     "estimate",
 )
-SYSTEMS = ("vanilla", "static", "paper", "authors", "fixed", "budget", "cycle", "step")
+# These need passages of real text in --prompts, so they run only when named.
+INFILL_EXPERIMENTS = ("infill", "transformers")
+SYSTEMS = ("vanilla", "static", "paper", "authors", "transformers", "fixed", "budget", "cycle", "step")
 WORKLOADS = ("long-prompt", "short-prompt", "short-answer", "mixed")
 TASKS = ("gsm8k", "humaneval", "mbpp", "math", "truthfulqa")
 
@@ -30,7 +32,14 @@ def positive(text: str) -> int:
 
 def add_to(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--experiments", nargs="+", type=str.lower, choices=EXPERIMENTS, default=list(EXPERIMENTS), help="default: all")
+    add(
+        "--experiments",
+        nargs="+",
+        type=str.lower,
+        choices=EXPERIMENTS + INFILL_EXPERIMENTS,
+        default=list(EXPERIMENTS),
+        help=f"default: all but {' and '.join(INFILL_EXPERIMENTS)}",
+    )
     add("--systems", nargs="+", type=str.lower, choices=SYSTEMS, default=list(SYSTEMS), help="run only these")
     add(
         "--quick", action="store_true", help="16 requests of 0.4 times the lengths, eager, and by default the tiny toys"

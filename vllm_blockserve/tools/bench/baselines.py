@@ -8,19 +8,23 @@ authors: a block-causal family's own sampler. Kept KV, a commit for each block, 
 
 from collections import deque
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from vllm_blockserve.reference.base import KVCache, ReferenceModel
 from vllm_blockserve.tools.bench.trace import PassSize, Prompt, Reply, Trace
-from vllm_blockserve.tools.plain import Cache, PlainModel
 
 BLOCK, THRESHOLD = 32, 0.9
 
 
 class DenseRun:
-    def __init__(self, model: PlainModel, prompts: Sequence[Prompt], stop_ids: Collection[int]) -> None:
+    def __init__(
+        self, model: ReferenceModel, family: Any, prompts: Sequence[Prompt], stop_ids: Collection[int]
+    ) -> None:
         self.model, self.prompts, self.stop_ids = model, prompts, stop_ids
+        self.family = family
         self.rows = [list(prompt.tokens) for prompt in prompts]
         self.ended: set[int] = set()
         self.trace = Trace([Reply() for _ in prompts])
@@ -60,13 +64,13 @@ class DenseRun:
         visible, at = ids >= 0, slice(start, start + BLOCK)
         positions = (visible.cumsum(1) - 1).clamp(min=0)
         block = ids.clamp_(min=0)[:, at]
-        cache: Cache = {}
+        cache: KVCache = {}
         while (masked := block == mask_id).any():
             self._record_pass(group, BLOCK if cache else ids.shape[1], ids.shape[1], refresh=not cache)
             if cache:
-                hidden = model.hidden(block, positions[:, at], visible, cache, at).roll(shift, 1)
+                hidden = model.forward(block, positions[:, at], visible, cache, at).roll(shift, 1)
             else:
-                hidden = model.hidden(ids, positions, visible, None if vanilla else cache, None)
+                hidden = model.forward(ids, positions, visible, None if vanilla else cache, None)
                 hidden = hidden[:, start - shift : start + BLOCK - shift]
                 if shift and not vanilla:
                     masked[:, 1:] = False
@@ -78,7 +82,7 @@ class DenseRun:
             self._extend(index, tokens)
 
     def _propose(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        probabilities = self.model.logits(hidden).softmax(-1)
+        probabilities = self.model.compute_logits(hidden).softmax(-1)
         probabilities[..., self.model.config.mask_token_id] = 0
         return probabilities.max(-1)
 
@@ -109,7 +113,7 @@ class KeptKVRun(DenseRun):
 
     @torch.inference_mode()
     def _generate(self, group: list[int]) -> None:
-        model, config, rows = self.model, self.model.config, [self.rows[index] for index in group]
+        model, config, rows = self.model, self.family, [self.rows[index] for index in group]
         length, mask_id = config.default_options().block_length, config.mask_token_id
         starts = [config.reach.first_start(len(row), length) for row in rows]
         tails, width = [len(row) - start for row, start in zip(rows, starts)], max(*starts, 1)
@@ -118,7 +122,7 @@ class KeptKVRun(DenseRun):
         )
         block = ids.new_tensor([(row[start:] + [mask_id] * length)[:length] for row, start in zip(rows, starts)])
         masked = torch.arange(length, device=model.device) >= ids.new_tensor(tails)[:, None]
-        cache: Cache = {}
+        cache: KVCache = {}
         visible = ids >= 0
         while not self.ended.issuperset(group):
             last = self._commit(group, ids.clamp(min=0), visible, cache)
@@ -136,24 +140,24 @@ class KeptKVRun(DenseRun):
                 [0] * len(group),
             )
 
-    def _commit(self, group: list[int], ids: Tensor, visible: Tensor, cache: Cache) -> Tensor:
+    def _commit(self, group: list[int], ids: Tensor, visible: Tensor, cache: KVCache) -> Tensor:
         """Keep the KV of the last columns, and give the very last one's hidden state."""
-        config, count, width = self.model.config, ids.shape[1], visible.shape[1]
+        config, count, width = self.family, ids.shape[1], visible.shape[1]
         positions = (visible.cumsum(1) - 1).clamp(min=0)
         runs = positions // config.reach.stride(config.default_options().block_length)
         # Padding sees itself, so that no row of the mask is empty.
         sees = (runs[:, None] <= runs[:, -count:, None]) & (visible[:, None] == visible[:, -count:, None])
         self._record_pass(group, count, width, refresh=True)
         at = slice(width - count, width) if cache else None
-        return self.model.hidden(ids, positions[:, -count:], sees, cache, at)[:, -1]
+        return self.model.forward(ids, positions[:, -count:], sees, cache, at)[:, -1]
 
-    def _fill(self, group: list[int], block: Tensor, masked: Tensor, visible: Tensor, cache: Cache) -> None:
-        config, length, width = self.model.config, block.shape[1], visible.shape[1]
+    def _fill(self, group: list[int], block: Tensor, masked: Tensor, visible: Tensor, cache: KVCache) -> None:
+        config, length, width = self.family, block.shape[1], visible.shape[1]
         positions, threshold = visible.cumsum(1)[:, -length:] - 1, config.default_options().threshold
         parts = torch.arange(length, device=block.device) // config.reach.proposing_length(config.default_options())
         while masked.any():
             self._record_pass(group, length, width, refresh=False)
-            hidden = self.model.hidden(block, positions, visible, cache, slice(width - length, width))
+            hidden = self.model.forward(block, positions, visible, cache, slice(width - length, width))
             confidence, best = self._propose(hidden.roll(config.logit_shift, 1))
             candidates = masked & (parts == parts[masked.int().argmax(1), None])
             confidence = confidence.masked_fill(~candidates, -1)

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from vllm_blockserve.tools import checkpoints
 from vllm_blockserve.tools.bench import experiments, report, results
+from vllm_blockserve.tools.bench.arguments import INFILL_EXPERIMENTS
 from vllm_blockserve.tools.bench.experiments import Run
 from vllm_blockserve.tools.bench.prompt_files import read_prompts
 from vllm_blockserve.tools.bench.summary import label
@@ -50,8 +51,10 @@ def bench(args: argparse.Namespace) -> int:
     path, status = _start_results(args), 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(f"Results go to {path} as each run ends.", file=sys.stderr)
-    offline, online = ([run for run in runs if ("online" in run.experiments) == wanted] for wanted in (False, True))
-    phases = [(model, offline) for model in args.models]
+    online = [run for run in runs if "online" in run.experiments]
+    infill = [run for run in runs if run.experiments[0] in INFILL_EXPERIMENTS]
+    offline = [run for run in runs if run not in online + infill]
+    phases = [(model, phase) for model in args.models for phase in (offline, infill)]
     phases += [(model, online) for model in args.models[: 1 if args.quick else None]]
     for model, phase in phases:
         if phase and (status := _in_own_process(model, phase, args, path)):
@@ -75,6 +78,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise ValueError("--datasets and --allow-code-execution need --tasks")
     if (args.encoding or args.list_prompts) and not args.prompts:
         raise ValueError("--encoding and --list-prompts need --prompts")
+    if set(args.experiments) & set(INFILL_EXPERIMENTS) and (not args.prompts or args.tasks or args.workloads):
+        raise ValueError(f"{' and '.join(INFILL_EXPERIMENTS)} cut holes in passages of text; give those in --prompts")
     for task in args.tasks:
         require_consent(task, args.allow_code_execution)
 
@@ -129,15 +134,21 @@ def _measure(model: str, runs: list[Run], args: argparse.Namespace, path: Path) 
 def _records(
     model: str, runs: Sequence[Run], args: argparse.Namespace, progress: tqdm
 ) -> Iterator[tuple[int, Run, dict]]:
+    from vllm_blockserve.tools.bench.infill import InfillRunner
     from vllm_blockserve.tools.bench.online import measure_online
     from vllm_blockserve.tools.bench.subject import Subject
-    from vllm_blockserve.tools.weights import read_model_config
+    from vllm_blockserve.tools.engine import read_model_config
 
     def starting(run: Run) -> None:
         progress.set_postfix_str(f"{run.experiments[0]} {run.workload} {label(run.system, run.settings)}")
 
     workloads = {name: _workload(name, args) for name in dict.fromkeys(run.workload for run in runs)}
     config = read_model_config(checkpoints.resolve(model), args.engine_args)
+    if runs[0].experiments[0] in INFILL_EXPERIMENTS:
+        infill = InfillRunner(config, workloads, args)
+        for repeat in range(args.repeats):
+            yield from ((repeat, run, record) for run, record in infill.measure_all(runs, starting))
+        return
     planned, runs = len(runs), experiments.for_family(runs, config.hf_config)
     if len(runs) < planned:
         why = f"{config.hf_config.title} is block-causal, so it has no refresh, no suffix and one yardstick"

@@ -23,6 +23,17 @@ ABLATIONS: dict[str, tuple] = {
     "threshold": (0.7, 0.9, 0.95),
     "refresh_interval": (1, 2, 8),
 }
+# One token a pass with no cache, and the settings that are compared with it.
+INFILL_REFERENCE = {"block_length": 16, "cache": "none", "rule": "quota"}
+INFILL_CHANGES: list[dict[str, Any]] = [
+    {},
+    *({"rule": "threshold", "threshold": threshold} for threshold in (0.99, 0.9, 0.7, 0.5)),
+    {"cache": "dual"},
+    {"cache": "dual", "rule": "threshold", "threshold": 0.9},
+    *({"cache": "dual", "refresh_interval": interval} for interval in (2, 8)),
+    {"drafts": 3, "seats": 8},
+    {"dtype": "bfloat16"},
+]
 HOST_ROWS = 64
 CAPACITY_LIMIT = 1024
 ESTIMATED_SEATS = (1, 16, 64)
@@ -102,6 +113,14 @@ def _runs(name: str, workload: str, batches: Sequence[int] | None, quick: bool) 
     elif name == "estimate":
         yield from (("step", {"seats": seats, "drafts": 0, "at_least": 2 * seats}) for seats in ESTIMATED_SEATS)
         yield "step", {"seats": 1, "drafts": 7, "at_least": 2}
+    elif name == "infill":
+        yield from (("step", INFILL_REFERENCE | change) for change in INFILL_CHANGES)
+    elif name == "transformers":
+        requests = {"requests": 16}
+        baselines = [(system, settings | requests) for system, settings in grid(("transformers",), (1, 2, 4, 8, 16))]
+        yield from baselines[:2]
+        yield "step", {"rule": "quota", "cache": "none"} | requests
+        yield from baselines[2:]
     elif name == "online":
         loads = (0.5, 1.0) if quick else (0.25, 0.5, 0.75, 1.0)
         yield from ((policy, {"load": load}) for policy in ("step", "cycle") for load in loads)

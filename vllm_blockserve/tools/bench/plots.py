@@ -176,6 +176,22 @@ def _online(panel: Any, runs: list[Record]) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
 
 
+def _infill(panel: Any, runs: list[Record]) -> None:
+    reference = runs[0]
+    labels = [summary.infill_change(r, reference) for r in runs]
+    columns = {
+        "equal tokens, %": [100 * summary.share_equal(r, reference) for r in runs],
+        "original words, %": [100 * r["accuracy"] for r in runs],
+        "times fewer passes": [reference["request_passes"] / r["request_passes"] for r in runs],
+        "times as fast": [reference["seconds"] / r["seconds"] for r in runs],
+    }
+    for axes, (title, values) in zip(panel.subplots(1, len(columns), sharey=True), columns.items()):
+        bars = axes.barh(labels, values, color=[COLOURS["vanilla"]] + [COLOURS["step"]] * (len(runs) - 1))
+        axes.bar_label(bars, fmt="%.1f" if title.endswith("%") else "%.2f", padding=2)
+        axes.set(xlabel=title, xlim=(0, 1.25 * max(values) or 1))
+    axes.invert_yaxis()
+
+
 # With the width of the figure and the height of each row, in inches.
 PLOTS: dict[str, tuple[Callable[[Any, list[Record]], None], float, float]] = {
     "speed": (_speed, 9, 2.4),
@@ -185,5 +201,6 @@ PLOTS: dict[str, tuple[Callable[[Any, list[Record]], None], float, float]] = {
     "rq4": (_capacity, 7, 1.8),
     "rq5": (_ablations, 11, 3.2),
     "timeline": (_timeline, 11, 5.5),
+    "infill": (_infill, 12, 4),
     "online": (_online, 10, 3.2),
 }

@@ -19,6 +19,8 @@ from vllm_blockserve.decoding.options import REQUEST_READERS
 from vllm_blockserve.hooks.flags import LEAST_DEFAULT_BUDGET
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import server_options
+from vllm_blockserve.reference.base import ReferenceModel
+from vllm_blockserve.reference.loader import load_reference_model
 from vllm_blockserve.tools import machine
 from vllm_blockserve.tools.bench import engine_runs, host
 from vllm_blockserve.tools.bench.baselines import BLOCK, KeptKVRun
@@ -26,8 +28,8 @@ from vllm_blockserve.tools.bench.costs import Network
 from vllm_blockserve.tools.bench.experiments import CAPACITY_LIMIT, DENSE_SYSTEMS, HOST_ROWS, Run
 from vllm_blockserve.tools.bench.trace import Prompt, Trace
 from vllm_blockserve.tools.bench.workloads import Workload
+from vllm_blockserve.tools.engine import start_llm
 from vllm_blockserve.tools.internals import pool_limited_to, scheduler_of, worker_of
-from vllm_blockserve.tools.plain import PlainModel
 
 # Room for the last block of the longest length in the ablations.
 SPARE_POSITIONS = 64
@@ -60,15 +62,15 @@ class Subject:
             arguments["gpu_memory_utilization"] = 0.5  # The baselines share the device.
         arguments["max_num_seqs"] = self._most_seats
         arguments |= self.args.engine_args | {"max_num_batched_tokens": self.largest_budget}
-        llm = LLM(self.model, use_tqdm_on_load=False, **arguments)
+        llm = start_llm(self.model, {"use_tqdm_on_load": False} | arguments)
         engine_runs.run(llm, [Prompt([0], BLOCK)], {"threshold": 0}, lambda: None)  # To warm up.
         return llm
 
     @cached_property
-    def plain(self) -> PlainModel:
-        model = PlainModel(self._model_config, getattr(torch, self.baseline_dtype), machine.device())
+    def plain(self) -> ReferenceModel:
+        model = load_reference_model(self._model_config, getattr(torch, self.baseline_dtype), machine.device())
         ids = torch.ones(1, BLOCK, dtype=torch.long, device=model.device)
-        model.logits(model.hidden(ids, ids, ids.bool(), None, None))  # To warm up.
+        model.compute_logits(model.forward(ids, ids, ids.bool(), None, None))  # To warm up.
         return model
 
     def in_order(self, runs: Sequence[Run]) -> Sequence[Run]:
@@ -82,7 +84,7 @@ class Subject:
         prompts = prompts[: settings.get("requests")] * settings.get("times", 1)
         prompts = list(islice(cycle(prompts), max(len(prompts), settings.get("at_least", 0))))
         if run.system in DENSE_SYSTEMS:
-            dense, batch = KeptKVRun(self.plain, prompts, self.stop_ids), settings["batch"]
+            dense, batch = KeptKVRun(self.plain, self.config, prompts, self.stop_ids), settings["batch"]
             if run.system == "paper":
                 trace = dense.as_published(batch * self._longest_row(run))
             elif run.system == "authors":

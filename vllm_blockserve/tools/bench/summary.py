@@ -78,5 +78,18 @@ def compute_ratio(record: Record) -> float:
     return record["active_rows"] / record["settings"]["batch"]
 
 
+def share_equal(record: Record, reference: Record) -> float:
+    """The share of holes that two runs filled with the same token."""
+    return float(np.mean(np.equal(record["filled"], reference["filled"])))
+
+
+def infill_change(record: Record, reference: Record) -> str:
+    """How a run of `infill` differs from the reference run."""
+    settings = record["settings"]
+    changed = [name for name in settings if settings[name] != reference["settings"].get(name)]
+    shown = [f"{name}={settings[name]}" for name in changed if name not in ("rule", "seats")]
+    return ", ".join(shown) or "cache=none, one token a pass"
+
+
 def ablated(record: Record) -> tuple[str, Any]:
     return next((name, value) for name, value in record["settings"].items() if name != "batch")

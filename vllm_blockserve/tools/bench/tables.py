@@ -158,6 +158,32 @@ def online(records: list[Record]) -> Table:
         yield line
 
 
+def infill(records: list[Record]) -> Table:
+    for runs in by_case(records).values():
+        reference = runs[0]
+        for r in runs:
+            yield _case(r) | {
+                "Setting": summary.infill_change(r, reference),
+                "Equal tokens": f"{summary.share_equal(r, reference):.1%}",
+                "Original words": f"{r['accuracy']:.1%}",
+                "Passes": r["request_passes"],
+                "Seconds": f"{r['seconds']:.1f}",
+                "Speed": f"{reference['seconds'] / r['seconds']:.2f}x",
+                "Holes": r["tokens"],
+            }
+
+
+def against_transformers(records: list[Record]) -> Table:
+    for runs in by_case(records).values():
+        baseline = best(runs, "transformers")
+        for r in runs:
+            line = _case(r) | {"System": summary.label(r["system"], r["settings"]), "Tokens/s": rate_text(speed(r), 2)}
+            if baseline:
+                line["Over transformers' best"] = f"{speed(r) / speed(baseline):.2f}x"
+                line["Equal tokens"] = f"{summary.share_equal(r, baseline):.1%}"
+            yield line
+
+
 TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
     "speed": {
         "Speed": speed_runs,
@@ -173,6 +199,8 @@ TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
     "host": {"Host time for a pass of 64 rows": host},
     "scaling": {"Ten times the requests": scaling},
     "online": {"Online: Poisson arrivals over HTTP": online},
+    "infill": {"Holes in real text, against cache=none at one token a pass": infill},
+    "transformers": {"Holes in real text, against a plain transformers loop": against_transformers},
     "drafts": {"Exact drafts": drafts},
     "estimate": {"Arithmetic, not a measurement: LLaDA-8B at an H200's roofline, plus this host's time": h200_by_load},
 }

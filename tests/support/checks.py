@@ -1,0 +1,8 @@
+"""`blockserve check`'s comparison of an engine with the reference model."""
+
+from vllm_blockserve.tools.check.logprobs import check_logprobs
+from vllm_blockserve.tools.check.verdict import Status
+
+
+def failed_checks(engine):
+    return [verdict.description for verdict in check_logprobs(engine.llm) if verdict.status is Status.FAILED]

@@ -1,0 +1,88 @@
+"""What the reference model knows of a checkpoint: its config.json, and its authors' attention."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+import torch
+from torch import Tensor
+from vllm.config import ModelConfig
+from vllm.transformers_utils.repo_utils import get_hf_file_to_dict
+
+
+class AttentionKind(Enum):
+    BIDIRECTIONAL = auto()
+    BLOCK_CAUSAL = auto()
+    CAUSAL_PREFIX = auto()  # Causal, except that the current block sees itself whole.
+
+
+@dataclass(frozen=True)
+class Architecture:
+    attention: AttentionKind
+    logit_shift: int = 0  # The logits for position i are read at i - logit_shift.
+
+
+ARCHITECTURES = {
+    "llada": Architecture(AttentionKind.BIDIRECTIONAL),
+    "Dream": Architecture(AttentionKind.BIDIRECTIONAL, logit_shift=1),
+    "modernbert": Architecture(AttentionKind.BIDIRECTIONAL),
+    "sdar": Architecture(AttentionKind.BLOCK_CAUSAL),
+    "llada2_moe": Architecture(AttentionKind.BLOCK_CAUSAL),
+    "Fast_dLLM_Qwen": Architecture(AttentionKind.BLOCK_CAUSAL, logit_shift=1),
+    "nemotron_labs_diffusion": Architecture(AttentionKind.CAUSAL_PREFIX),
+}
+LLADA_FIELD_NAMES = {
+    "d_model": "hidden_size",
+    "n_layers": "num_hidden_layers",
+    "n_heads": "num_attention_heads",
+    "n_kv_heads": "num_key_value_heads",
+    "max_sequence_length": "max_position_embeddings",
+    "weight_tying": "tie_word_embeddings",
+}
+
+
+class ReferenceConfig:
+    """A checkpoint's config.json with `--hf-overrides` applied, under Llama's field names."""
+
+    def __init__(self, model_config: ModelConfig) -> None:
+        path = model_config.hf_config_path or model_config.model
+        stored = get_hf_file_to_dict("config.json", path, model_config.revision)
+        overrides = model_config.hf_overrides if isinstance(model_config.hf_overrides, dict) else {}
+        self.fields: dict[str, Any] = _with_llama_names(stored) | _with_llama_names(overrides)
+
+        architecture = ARCHITECTURES[self.fields["model_type"]]
+        self.attention = architecture.attention
+        self.logit_shift = architecture.logit_shift
+        self.num_layers: int = self.fields["num_hidden_layers"]
+        self.num_heads: int = self.fields["num_attention_heads"]
+        self.num_kv_heads: int = self.fields.get("num_key_value_heads", self.num_heads)
+        self.head_size: int = self.fields.get("head_dim", self.fields["hidden_size"] // self.num_heads)
+        # Several families name the mask in their tokenizer alone, where the engine has found it.
+        self.mask_token_id: int = self.fields.get("mask_token_id", model_config.hf_config.mask_token_id)
+
+    def first_block_start(self, prompt_len: int, block_length: int) -> int:
+        if self.attention is AttentionKind.BLOCK_CAUSAL:
+            return prompt_len - prompt_len % block_length
+        return prompt_len
+
+    def attention_mask(self, seq_len: int, block_start: int, block_length: int) -> Tensor:
+        """[query, key], for a sequence that ends with the block that starts at `block_start`."""
+        positions = torch.arange(seq_len)
+        if self.attention is AttentionKind.BIDIRECTIONAL:
+            groups = torch.zeros_like(positions)
+        elif self.attention is AttentionKind.BLOCK_CAUSAL:
+            groups = positions // block_length
+        else:
+            groups = positions.clamp(max=block_start)
+        return groups[None, :] <= groups[:, None]
+
+    def logits_position(self, position: int, block_start: int) -> int:
+        """The position whose logits predict the token at `position`."""
+        if self.attention is AttentionKind.CAUSAL_PREFIX and position == block_start:
+            return position - 1
+        return position - self.logit_shift
+
+
+def _with_llama_names(fields: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in fields.items() if value is not None}
+    return {LLADA_FIELD_NAMES.get(name, name): value for name, value in given.items()}

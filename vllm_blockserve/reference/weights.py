@@ -1,0 +1,70 @@
+"""A checkpoint's weights under their stored names, dequantized."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from vllm.config import LoadConfig, ModelConfig
+from vllm.model_executor.model_loader import DefaultModelLoader
+from vllm.utils.math_utils import cdiv
+
+# AWQ interleaves the eight 4-bit values that it packs into an int32.
+AWQ_ORDER = [0, 4, 1, 5, 2, 6, 3, 7]
+QUANTIZED_KINDS = {"qweight", "weight_scale", "weight_scale_inv"}
+KEPT_KINDS = {"weight", "bias", "expert_bias"}
+
+
+def read_weights(model_config: ModelConfig, load_config: LoadConfig | None = None) -> dict[str, Tensor]:
+    loader = DefaultModelLoader(load_config or LoadConfig(use_tqdm_on_load=False))
+    by_module: dict[str, dict[str, Tensor]] = defaultdict(dict)
+    for name, tensor in loader.get_all_weights(model_config, None):
+        module, _, kind = name.rpartition(".")
+        by_module[module][kind] = tensor
+
+    weights = {}
+    for module, tensors in by_module.items():
+        if "qweight" in tensors:
+            tensors["weight"] = _dequantize_gptq_or_awq(tensors, model_config.hf_config.quantization_config)
+        elif tensors.keys() & QUANTIZED_KINDS:
+            tensors["weight"] = _dequantize_scaled(tensors)
+        for kind in tensors.keys() & KEPT_KINDS:
+            weights[f"{module}.{kind}"] = tensors[kind]
+    return weights
+
+
+def _dequantize_gptq_or_awq(tensors: dict[str, Tensor], quantization_config: dict[str, Any]) -> Tensor:
+    bits = quantization_config["bits"]
+    if quantization_config["quant_method"] == "awq":
+        values = _unpack(tensors["qweight"], bits)[..., AWQ_ORDER].flatten(1)
+        zeros = _unpack(tensors["qzeros"], bits)[..., AWQ_ORDER].flatten(1)
+    else:
+        values = _unpack(tensors["qweight"].T, bits).flatten(1).T
+        zeros = _unpack(tensors["qzeros"], bits).flatten(1)
+        if quantization_config.get("checkpoint_format") != "gptq_v2":
+            zeros = zeros + 1  # GPTQ's first format stores each zero point less one.
+    scales = tensors["scales"].float()
+    group_size = len(values) // len(scales)
+    groups = tensors.get("g_idx", torch.arange(len(values)) // group_size).long()
+    return ((values - zeros[groups]) * scales[groups]).T.contiguous()
+
+
+def _dequantize_scaled(tensors: dict[str, Tensor]) -> Tensor:
+    """For FP8 and compressed-tensors weights."""
+    if tensors.keys() & {"weight_zero_point", "weight_g_idx", "weight_global_scale"}:
+        raise ValueError("the reference model cannot unpack this kind of compressed-tensors weights")
+    if "weight_packed" in tensors:
+        bits = 32 * tensors["weight_packed"].shape[1] // int(tensors["weight_shape"][1])
+        values = _unpack(tensors["weight_packed"], bits).flatten(1) - 2 ** (bits - 1)
+    else:
+        values = tensors["weight"].float()
+    # There is one scale for the tensor, or for each channel, group or tile.
+    scales = torch.atleast_2d(tensors.get("weight_scale", tensors.get("weight_scale_inv"))).float()
+    for axis, size in enumerate(values.shape):
+        scales = scales.repeat_interleave(cdiv(size, scales.shape[axis]), axis).narrow(axis, 0, size)
+    return values * scales
+
+
+def _unpack(packed: Tensor, bits: int) -> Tensor:
+    shifts = torch.arange(0, 32, bits, dtype=torch.int32)
+    return (packed[..., None] >> shifts) & (2**bits - 1)

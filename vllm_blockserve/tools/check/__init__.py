@@ -1,0 +1,1 @@
+"""`blockserve check`: does a model work on this machine?"""
