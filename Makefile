@@ -4,10 +4,10 @@ NEWEST := .venv/newest-vllm
 ON_NEWEST := PYTHONPATH=$(abspath $(NEWEST)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
 # Two processes of one thread are faster on the toys than one of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
-ENGINE_TESTS := tests/decoding tests/cpu tests/test_compat.py tests/models/test_families.py tests/models/test_modernbert.py \
-	$(addprefix tests/scheduler/test_,drafts.py prefix_cache.py) \
-	$(addprefix tests/worker/test_,sampling.py adapters.py new_weights.py triton_engine.py) \
-	$(addprefix tests/hooks/test_,flags.py requests.py server.py routes.py)
+ENGINE_TESTS := $(addprefix tests/engine/,config decoding frontend scheduler worker) \
+	$(addprefix tests/engine/models/test_,cpu.py families.py modernbert.py) \
+	$(addprefix tests/server/test_,server.py routes.py) \
+	--ignore tests/engine/worker/test_devices.py
 GPU ?= h100
 RELEASE ?= af123d7
 
@@ -47,14 +47,14 @@ test: lint
 	$(PYTEST) $(ARGS)
 
 test-slow: setup
-	$(PYTEST) -m slow --ignore tests/worker/test_triton_engine.py $(ARGS)
+	$(PYTEST) -m slow --ignore tests/engine/worker/test_triton_engine.py $(ARGS)
 
 test-newest: $(NEWEST)/unpacked
 	$(ON_NEWEST) $(PYTEST) -m 'not gpu' $(ENGINE_TESTS) $(ARGS)
 
 test-simulated-gpu: $(NEWEST)/unpacked
-	SIMULATED_GPU=$(GPU) $(PYTEST) tests/on_simulated_gpu $(ARGS)
-	SIMULATED_GPU=$(GPU) $(ON_NEWEST) $(PYTEST) tests/on_simulated_gpu $(ARGS)
+	SIMULATED_GPU=$(GPU) $(PYTEST) tests/gpu/simulated $(ARGS)
+	SIMULATED_GPU=$(GPU) $(ON_NEWEST) $(PYTEST) tests/gpu/simulated $(ARGS)
 
 test-real-weights: setup
 	BLOCKSERVE_REAL_WEIGHTS=1 $(PYTEST) tests/real_weights $(ARGS)
@@ -63,7 +63,7 @@ test-gpu: setup
 	$(BIN)/pytest -m gpu $(ARGS)
 
 soak: setup
-	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/hooks/test_soak.py
+	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/server/test_soak.py
 
 bench: setup
 	$(BIN)/blockserve bench toy-llada:mid --experiments speed --requests 12 $(ARGS)
@@ -76,7 +76,7 @@ bench-release: setup
 	$(BIN)/python scripts/against_release.py $(RELEASE) toy-llada:tiny --quick --experiments host --repeats 3
 
 bench-sdar: setup
-	$(BIN)/python -m vllm_blockserve.toy.grow tests/toys/toy-sdar .venv/toy-sdar-mid
+	$(BIN)/python -m vllm_blockserve.toy.grow tests/data/toys/toy-sdar .venv/toy-sdar-mid
 	$(BIN)/blockserve bench .venv/toy-sdar-mid --experiments speed --requests 8 --batch-sizes 2 8 --systems authors step
 
 bench-wide: setup

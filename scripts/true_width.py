@@ -5,12 +5,13 @@ python scripts/true_width.py --requests 6
 
 import sys
 
-from vllm_blockserve.tools import cli, local_env
+from vllm_blockserve.cli import main as cli
+from vllm_blockserve.tools import local_env
 
 
 def give_up_the_gains_of_few_layers() -> None:
-    from vllm_blockserve.cpu import products
-    from vllm_blockserve.models.last_layer import SkippingLlama
+    from vllm_blockserve.worker.cpu import matmul as products
+    from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
 
     products.COPIES_SHARE = 0  # Float32 copies of 32 layers would not fit.
     del SkippingLlama._init_model  # The last layer is a quarter of this model, and 3% of the true one.

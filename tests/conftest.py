@@ -28,7 +28,7 @@ from harness import Engine, Server, toy
 pytest.register_assert_rewrite("modernbert_cases")
 
 # The simulation takes the whole process, so `make test-simulated-gpu` runs these alone.
-collect_ignore = [] if gpu else ["on_simulated_gpu"]
+collect_ignore = [] if gpu else ["gpu/simulated"]
 if not os.environ.get("BLOCKSERVE_REAL_WEIGHTS"):  # Only `make test-real-weights` downloads models.
     collect_ignore.append("real_weights")
 

@@ -9,8 +9,8 @@ from vllm_blockserve import compat
 def register() -> None:
     import vllm
 
-    from vllm_blockserve.hooks import config_parser
-    from vllm_blockserve.hooks.scheduler_flag import add_scheduler_flag
+    from vllm_blockserve.config import hf_config_parser as config_parser
+    from vllm_blockserve.config.scheduler_flag import add_scheduler_flag
     from vllm_blockserve.models import registry
 
     problem = compat.version_problem(vllm.__version__)
@@ -19,7 +19,9 @@ def register() -> None:
     if problem:
         return
 
-    from vllm_blockserve.hooks import engine_config, entry_points, flags
+    from vllm_blockserve.config import engine_args as flags
+    from vllm_blockserve.config import vllm_config as engine_config
+    from vllm_blockserve.frontend import entry_points
 
     registry.register_all(engine_config.Configure)
     flags.install()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import twins
+from . import reference as twins
 
 
 @dataclass(frozen=True)

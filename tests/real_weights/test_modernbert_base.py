@@ -13,7 +13,7 @@ from masked_lm import OPT_IN, fill_with_transformers, one_token_a_pass, with_hol
 from real_models import MODERNBERT, download
 from transformers import AutoModelForMaskedLM, AutoTokenizer
 
-from vllm_blockserve.tools.check.logprobs import QUESTIONS
+from vllm_blockserve.cli.check.logprobs import QUESTIONS
 
 WINDOW = 128
 TEXTS = [

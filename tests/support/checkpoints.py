@@ -21,7 +21,7 @@ def saved(family, folder, weights, config=None):
 
 def four_bit(method, folder):
     """Dream, as AutoRound wrote it."""
-    source = ROOT / f"tests/toys/toy-dream-{method}"
+    source = ROOT / f"tests/data/toys/toy-dream-{method}"
     config = {"quantization_config": json.loads((source / "quantization_config.json").read_text())}
     return saved("dream", folder, load_file(source / "model.safetensors"), config)
 

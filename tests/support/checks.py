@@ -1,7 +1,7 @@
 """`blockserve check`'s comparison of an engine with the reference model."""
 
-from vllm_blockserve.tools.check.logprobs import check_logprobs
-from vllm_blockserve.tools.check.verdict import Status
+from vllm_blockserve.cli.check.logprobs import check_logprobs
+from vllm_blockserve.cli.check.verdict import Status
 
 
 def failed_checks(engine):

@@ -27,7 +27,7 @@ POLICIES = ["step", "cycle"]
 STARTED = []
 KEY = {"Authorization": "Bearer none"}
 NEWER_FAMILIES = ["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2", "llada-moe"]
-TOYS = TOYS | {family: ROOT / f"tests/toys/toy-{family}" for family in NEWER_FAMILIES}
+TOYS = TOYS | {family: ROOT / f"tests/data/toys/toy-{family}" for family in NEWER_FAMILIES}
 
 
 def toy(family, copy_to=None, config=None, generation=None):
@@ -48,7 +48,7 @@ def shared(name):
 
 
 def goldens(family):
-    return [json.loads(line) for line in (ROOT / f"tests/goldens/{family}.jsonl").read_text().splitlines()]
+    return [json.loads(line) for line in (ROOT / f"tests/data/reference_outputs/{family}.jsonl").read_text().splitlines()]
 
 
 def nonsense(length, seed=0):

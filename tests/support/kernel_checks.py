@@ -7,7 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
-from blockserve_kernels import codes, twins
+from blockserve_kernels import codes
+from blockserve_kernels import reference as twins
 from blockserve_kernels.selection import Kernels, Shape, checked_kernels
 
 LLADA_WORDS, DREAM_WORDS = 126464, 152064

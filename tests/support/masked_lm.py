@@ -8,7 +8,7 @@ from tokenizers import Tokenizer
 from tokenizers.processors import TemplateProcessing
 from transformers import ModernBertConfig, ModernBertForMaskedLM, PreTrainedTokenizerFast
 
-from vllm_blockserve.tools.bench.infill import unmask_most_confident
+from vllm_blockserve.bench.infill import unmask_most_confident
 
 CLS, SEP, PAD = 1, 2, 3
 WINDOW_RADIUS = 8

@@ -1,9 +1,9 @@
 """Errors in how the engine reads a checkpoint, planted before it starts. `blockserve check` must find each."""
 
-from vllm_blockserve.decoding.reach import BlockCausal, CausalPrefix
+from vllm_blockserve.decoding.schemes import BlockCausal, CausalPrefix
 from vllm_blockserve.models.family import Family
 from vllm_blockserve.models.registry import FAMILIES
-from vllm_blockserve.models.tensors import TensorCheck
+from vllm_blockserve.models.tensor_check import TensorCheck
 
 
 def wrong_rope_theta(monkeypatch, factor=0.1):

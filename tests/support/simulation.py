@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from vllm_blockserve.decoding.canvas import Canvas
-from vllm_blockserve.decoding.model_rules import ModelRules
+from vllm_blockserve.decoding.diffusion import Canvas
+from vllm_blockserve.decoding.model_spec import ModelRules
 from vllm_blockserve.decoding.options import RequestOptions
-from vllm_blockserve.decoding.rows import PassResult
+from vllm_blockserve.decoding.protocol import PassResult
 from vllm_blockserve.scheduler.policies import TURN_TOKENS
 
 MASK, WORD, PAGE = 5, 9, 16

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from vllm_blockserve.decoding.rows import token_bits
+from vllm_blockserve.decoding.protocol import token_bits
 
 
 class BadWords:

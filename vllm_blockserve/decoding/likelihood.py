@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vllm_blockserve.decoding.canvas import Canvas
-from vllm_blockserve.decoding.reach import Span
-from vllm_blockserve.decoding.rows import PassResult, Row
-from vllm_blockserve.decoding.rules import rule_for
+from vllm_blockserve.decoding.diffusion import Canvas
+from vllm_blockserve.decoding.protocol import PassResult, Row
+from vllm_blockserve.decoding.schemes import Span
+from vllm_blockserve.decoding.unmasking import rule_for
 
 Sample = tuple[list[int], float]  # the places to mask, and the weight of their logprobs
 

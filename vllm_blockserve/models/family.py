@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from vllm_blockserve.decoding.model_rules import ModelRules
+from vllm_blockserve.decoding.model_spec import ModelRules
 from vllm_blockserve.decoding.options import PLAIN, RequestOptions, ServerOptions, read_server_options
-from vllm_blockserve.decoding.reach import Reach, TwoWay
+from vllm_blockserve.decoding.schemes import Reach, TwoWay
 
 # The others take a query for the end of its row, which an open block is not.
 ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from vllm_blockserve.models.dream import DreamConfig, DreamTokenizer
+from vllm_blockserve.models.families.dream import DreamConfig, DreamTokenizer
+from vllm_blockserve.models.families.fast_dllm_v2 import FastDLLMConfig
+from vllm_blockserve.models.families.llada import LLaDAConfig
+from vllm_blockserve.models.families.llada2 import LLaDA2Config
+from vllm_blockserve.models.families.llada_moe import LLaDAMoEConfig
+from vllm_blockserve.models.families.modernbert import ModernBertDiffusionConfig
+from vllm_blockserve.models.families.nemotron import NemotronDiffusionConfig
+from vllm_blockserve.models.families.sdar import SDARConfig
 from vllm_blockserve.models.family import Family, not_supported
-from vllm_blockserve.models.fast_dllm_v2 import FastDLLMConfig
-from vllm_blockserve.models.llada import LLaDAConfig
-from vllm_blockserve.models.llada2 import LLaDA2Config
-from vllm_blockserve.models.llada_moe import LLaDAMoEConfig
-from vllm_blockserve.models.modernbert import ModernBertDiffusionConfig
-from vllm_blockserve.models.nemotron import NemotronDiffusionConfig
-from vllm_blockserve.models.sdar import SDARConfig
 
 FAMILIES: tuple[type[Family], ...] = (
     LLaDAConfig,
@@ -46,7 +46,7 @@ def register_all(configure: type) -> None:
     for family in FAMILIES:
         architectures = family.registered_architectures()
         for architecture in architectures:
-            ModelRegistry.register_model(architecture, f"vllm_blockserve.models.network:{architectures[0]}")
+            ModelRegistry.register_model(architecture, f"vllm_blockserve.models.loading:{architectures[0]}")
             MODELS_CONFIG_MAP[architecture] = configure
     # By name and not by config: only then does ours go before the remote one under --trust-remote-code.
     REGISTERED_TOKENIZER_CLASSES[DreamTokenizer.__name__] = DreamTokenizer

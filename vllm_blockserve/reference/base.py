@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vllm_blockserve.cpu.products import widened_linear
 from vllm_blockserve.reference.config import ReferenceConfig
+from vllm_blockserve.worker.cpu.matmul import widened_linear
 
 # The keys and values of each layer, as [batch, head, position, channel].
 KVCache = dict[int, tuple[Tensor, Tensor]]

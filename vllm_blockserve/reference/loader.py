@@ -5,12 +5,12 @@ import re
 import torch
 from vllm.config import LoadConfig, ModelConfig
 
-from vllm_blockserve.cpu.products import float32_copies_fit
 from vllm_blockserve.reference.base import ReferenceModel
 from vllm_blockserve.reference.config import ReferenceConfig
 from vllm_blockserve.reference.llama import ReferenceLlama
 from vllm_blockserve.reference.modernbert import ReferenceModernBert
 from vllm_blockserve.reference.weights import read_weights
+from vllm_blockserve.worker.cpu.matmul import float32_copies_fit
 
 # Patterns in other checkpoints' tensor names, and what Llama has in their place, applied in order.
 LLAMA_TENSOR_NAMES = {

@@ -6,8 +6,8 @@ from typing import Any
 
 from vllm.v1.request import Request
 
-from vllm_blockserve.decoding.canvas import Canvas
-from vllm_blockserve.decoding.rows import Row
+from vllm_blockserve.decoding.diffusion import Canvas
+from vllm_blockserve.decoding.protocol import Row
 
 
 class Pages:

@@ -7,8 +7,8 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from vllm_blockserve.decoding.canvas import Canvas
-from vllm_blockserve.scheduler.queue import Queue, size_class
+from vllm_blockserve.decoding.diffusion import Canvas
+from vllm_blockserve.scheduler.fairness import Queue, size_class
 
 # Sand filling looks this far down the queue, so that a pass costs the same however long the queue is.
 SAND_LOOKAHEAD = 64

@@ -8,7 +8,7 @@ from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.outputs import LogprobsLists
 from vllm.v1.request import Request
 
-from vllm_blockserve.decoding.rows import Pass
+from vllm_blockserve.decoding.protocol import Pass
 
 
 @dataclass

@@ -8,7 +8,7 @@ from vllm import LLM, EngineArgs
 from vllm.config import ModelConfig
 from vllm.model_executor.model_loader import get_model_loader, weight_utils
 
-from vllm_blockserve.hooks.scheduler_flag import SCHEDULER
+from vllm_blockserve.config.scheduler_flag import SCHEDULER
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import is_ours, not_supported
 from vllm_blockserve.tools import checkpoints

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest import mock
 
-from vllm_blockserve.decoding.rows import Row
+from vllm_blockserve.decoding.protocol import Row
 
 
 def scheduler_of(llm: Any) -> Any:

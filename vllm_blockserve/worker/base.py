@@ -8,16 +8,16 @@ from vllm.v1.worker.worker_base import WorkerBase
 
 from blockserve_kernels.selection import Kernels, Shape, checked_kernels
 from vllm_blockserve import compat
-from vllm_blockserve.decoding.rows import MAX_DRAFT_ROWS
+from vllm_blockserve.decoding.protocol import MAX_DRAFT_ROWS
 from vllm_blockserve.models.family import ATTENTION_BACKENDS, server_options
-from vllm_blockserve.worker.adapters import Adapters
-from vllm_blockserve.worker.block_pass import BlockPass
-from vllm_blockserve.worker.buffers import Counts, PassBuffers
-from vllm_blockserve.worker.packing import Packer
-from vllm_blockserve.worker.paged_kv import PagedKV
+from vllm_blockserve.worker.attention import PagedKV
+from vllm_blockserve.worker.backbone import EagerTrunk
+from vllm_blockserve.worker.dummy_runs import Trials
+from vllm_blockserve.worker.input_builder import Packer
+from vllm_blockserve.worker.inputs import Counts, PassBuffers
+from vllm_blockserve.worker.lora import Adapters
+from vllm_blockserve.worker.runner import BlockPass
 from vllm_blockserve.worker.sampler import Sampler, workspace_bytes
-from vllm_blockserve.worker.trials import Trials
-from vllm_blockserve.worker.trunks import EagerTrunk
 
 logger = init_logger("vllm.blockserve")
 

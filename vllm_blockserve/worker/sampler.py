@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve.decoding.rows import Row
+from vllm_blockserve.decoding.protocol import Row
 from vllm_blockserve.worker import device_io
-from vllm_blockserve.worker.buffers import Inputs
-from vllm_blockserve.worker.scores import Scorer, keep_bits
+from vllm_blockserve.worker.inputs import Inputs
+from vllm_blockserve.worker.logits_processing import Scorer, keep_bits
 
 # Logits exist for this many positions at a time. It is about where a GPU's LM head stops waiting for its weights.
 CHUNK_POSITIONS = 256

@@ -12,7 +12,7 @@ from typing import Generic
 import numpy as np
 from torch import Tensor
 
-from vllm_blockserve.worker.buffers import Array, Counts, Inputs
+from vllm_blockserve.worker.inputs import Array, Counts, Inputs
 
 
 @dataclass

@@ -3,8 +3,8 @@
 from vllm.platforms import current_platform
 
 if current_platform.is_cpu():
-    from vllm_blockserve.worker.on_cpu import CpuWorker as BlockWorker
+    from vllm_blockserve.worker.cpu.worker import CpuWorker as BlockWorker
 else:
-    from vllm_blockserve.worker.on_gpu import GpuWorker as BlockWorker  # type: ignore[assignment]
+    from vllm_blockserve.worker.gpu.worker import GpuWorker as BlockWorker  # type: ignore[assignment]
 
 __all__ = ["BlockWorker"]

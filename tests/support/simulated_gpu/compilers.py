@@ -7,7 +7,7 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
-from blockserve_kernels import twins
+from blockserve_kernels import reference as twins
 
 from . import graphs
 from .device import GPUS

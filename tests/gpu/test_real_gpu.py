@@ -1,0 +1,34 @@
+"""`pytest -m gpu`: the kernel checks and the reference outputs, on a real GPU."""
+
+import pytest
+import torch
+from harness import Engine, goldens, toy
+from kernel_checks import *  # noqa: F403
+
+from vllm_blockserve.cli.check import command as check
+
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
+
+SHARING = {"gpu_memory_utilization": 0.1}
+
+
+@pytest.fixture(scope="module")
+def device():
+    return torch.device("cuda")
+
+
+@pytest.mark.parametrize("eager", [True, False])
+@pytest.mark.parametrize("family", ["llada", "dream"])
+def test_the_reference_tokens_in_float32(family, eager, monkeypatch):
+    monkeypatch.setenv("TRITON_F32_DEFAULT", "ieee")  # Triton's products would otherwise round to TF32.
+    config = {"blockserve": {"kernels": "triton"}}
+    engine = Engine(
+        toy(family), enforce_eager=eager, attention_backend="TRITON_ATTN", additional_config=config, **SHARING
+    )
+    cases = goldens(family)
+    assert engine.run_goldens(cases) == [case["tokens"] for case in cases]
+
+
+@pytest.mark.parametrize("model", ["toy-llada:mid", "toy-dream:mid"])
+def test_the_default_attention_in_bfloat16(model):
+    assert check.check(model, SHARING) == 0

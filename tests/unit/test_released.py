@@ -1,0 +1,131 @@
+"""What af123d7 and 4b7aaeb released keeps working. Add to these tables; never take from them."""
+
+import dataclasses
+import importlib.util
+
+import pytest
+
+from vllm_blockserve.cli.main import build_parser
+from vllm_blockserve.decoding.options import RequestOptions, read_request_options, read_server_options
+from vllm_blockserve.toy import TOYS
+
+# Each option's default, and values that it takes.
+REQUEST_OPTIONS = {
+    "block_length": (32, [1, 1_000_000]),
+    "rule": ("threshold", ["threshold", "quota", "factor", "dream"]),
+    "threshold": (0.9, [0, 1]),
+    "steps": (None, [1, 1_000_000]),
+    "factor": (1.0, [0, 1000]),
+    "suffix": (0, [0, 1_000_000, "full"]),
+    "cache": ("dual", ["dual", "prefix", "none"]),
+    "confidence": ("probability", ["probability", "margin", "entropy"]),
+    "refresh_interval": (1, [1, 1_000_000]),
+    "sub_block_length": (None, [1, 1_000_000]),
+    "sub_block_cache": (False, [True, False]),
+    "editing_threshold": (None, [0, 1]),
+    "max_post_steps": (16, [0, 1024]),
+    "guidance": (0.0, [0, 100]),
+    "end_tokens": ("plain", ["plain", "never", "last"]),
+    "confidence_top_p": (None, [0, 1]),
+    "confidence_top_k": (None, [0, 1_000_000]),
+    "template": (None, [(7, 5)]),
+    "continuation": (None, [(7, 8)]),
+    "samples": (128, [1, 16_384]),
+    "decode_order": (False, [True, False]),
+    "watch": (False, [True, False]),
+}
+SERVER_OPTIONS = {
+    "policy": ("step", ["step", "cycle"]),
+    "sort": (True, [True, False]),
+    "max_wait": (30, [0, 86_400]),
+    "kernels": ("auto", ["auto", "triton", "torch"]),
+    "drafts": ("auto", ["auto", 0, 7]),
+}
+# What must be given beside an option for it to have an effect.
+COMPANIONS = {
+    "steps": {"rule": "quota"},
+    "factor": {"rule": "factor"},
+    "max_post_steps": {"editing_threshold": 0.5},
+    "confidence_top_p": {"rule": "dream"},
+    "confidence_top_k": {"rule": "dream"},
+    "samples": {"continuation": [7]},
+    "sort": {"policy": "cycle"},
+}
+NO_SERVER_DEFAULT = ["template", "continuation", "decode_order", "watch"]
+COMMANDS = [
+    "demo",
+    "demo toy-dream --engine-args {}",
+    "check toy-llada:mid --engine-args {}",
+    "support",
+    "eval",
+    "bench a b --engine-args {} --quick --requests 1 --max-tokens 1 --batch-sizes 1 2",
+    "bench --repeats 1 --seed 1 --out x --dtype float16 --report x",
+    "bench --experiments speed rq1 rq2 rq3 rq4 rq5 timeline host scaling online drafts estimate",
+    "bench --systems vanilla static paper authors fixed budget cycle step --baseline-dtype float32",
+    "bench --workloads long-prompt short-prompt short-answer mixed",
+    "bench --prompts a b --encoding x --list-prompts --no-chat-template",
+    "bench --tasks gsm8k humaneval mbpp math truthfulqa --datasets x --allow-code-execution",
+    "bench --judge-url x --judge-model y",
+]
+RUNNABLE_MODULES = [
+    "vllm_blockserve.toy.train",
+    "vllm_blockserve.toy.grow",
+    "vllm_blockserve.toy.quantize",
+]
+
+
+def each_value(options):
+    return [(name, value) for name, (_, values) in options.items() for value in values]
+
+
+def test_the_request_options_keep_their_defaults():
+    released = {name: default for name, (default, _) in REQUEST_OPTIONS.items()}
+
+    assert dataclasses.asdict(RequestOptions()).items() >= released.items()
+
+
+def test_the_server_options_keep_their_defaults():
+    released = {name: default for name, (default, _) in SERVER_OPTIONS.items()}
+
+    assert dataclasses.asdict(read_server_options({})).items() >= released.items()
+
+
+@pytest.mark.parametrize(("name", "value"), each_value(REQUEST_OPTIONS))
+def test_a_request_takes_the_option(name, value):
+    given = COMPANIONS.get(name, {}) | {name: value}
+
+    assert getattr(read_request_options(given, RequestOptions()), name) == value
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [(name, value) for name, value in each_value(REQUEST_OPTIONS) if name not in NO_SERVER_DEFAULT],
+)
+def test_a_server_takes_the_request_option_as_a_default(name, value):
+    options = read_server_options({"blockserve": {name: value}})
+
+    assert getattr(options.defaults, name) == value
+
+
+@pytest.mark.parametrize(("name", "value"), each_value(SERVER_OPTIONS))
+def test_a_server_takes_the_option(name, value):
+    given = COMPANIONS.get(name, {}) | {name: value}
+
+    assert getattr(read_server_options({"blockserve": given}), name) == value
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_command_takes_its_flags(command):
+    assert build_parser().parse_args(command.split()).command == command.split()[0]
+
+
+@pytest.mark.parametrize("module", RUNNABLE_MODULES)
+def test_the_module_is_a_program(module):
+    source = importlib.util.find_spec(module).loader.get_source(module)
+
+    assert 'if __name__ == "__main__":' in source
+
+
+@pytest.mark.parametrize("family", ["llada", "dream"])
+def test_the_toy_keeps_its_path(family):
+    assert TOYS[family].parts[-3:] == ("vllm_blockserve", "toy", f"toy-{family}")

@@ -1,0 +1,1 @@
+"""Engine arguments: their defaults, what is rejected, and the finished VllmConfig."""

@@ -1,0 +1,34 @@
+"""Nemotron-Labs-Diffusion: Mistral's computation, causal but for the open block."""
+
+from typing import Any
+
+from transformers import MistralConfig
+
+from vllm_blockserve.decoding.options import RequestOptions
+from vllm_blockserve.decoding.schemes import CausalPrefix
+from vllm_blockserve.models.family import Family, not_supported
+
+
+class NemotronDiffusionConfig(Family, MistralConfig):
+    model_type = "nemotron_labs_diffusion"
+    title = "Nemotron-Labs-Diffusion"
+    architecture_names = ("NemotronLabsDiffusionModel",)
+    network = "vllm.model_executor.models.mistral:MistralForCausalLM"
+    renames = {"encoder": "model", "diffusion_head": "lm_head"}
+    required = {"sliding_window": None, "vision_config": None}
+    ignore_keys_at_rope_validation = {"llama_4_scaling_beta"}
+    reach = CausalPrefix()
+    end_of_turn = "<|im_end|>"
+
+    @classmethod
+    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        if fields.get("dlm_paradigm") == "autoregressive":
+            raise not_supported(f"{cls.title} with dlm_paradigm='autoregressive'")
+        rope = fields.get("rope_parameters") or {}
+        if beta := rope.get("llama_4_scaling_beta"):  # vLLM scales the queries only if it finds this.
+            original = rope["original_max_position_embeddings"]
+            fields["llama_4_scaling"] = {"beta": beta, "original_max_position_embeddings": original}
+        return fields | {"sliding_window": None}
+
+    def default_options(self) -> RequestOptions:
+        return RequestOptions(block_length=getattr(self, "block_size", None) or 32)

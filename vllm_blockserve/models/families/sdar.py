@@ -1,0 +1,23 @@
+"""SDAR: Qwen3's computation, with block-causal attention."""
+
+from transformers import Qwen3Config
+
+from vllm_blockserve.decoding.options import RequestOptions
+from vllm_blockserve.decoding.schemes import BlockCausal
+from vllm_blockserve.models.family import Family
+
+
+class SDARConfig(Family, Qwen3Config):
+    model_type = "sdar"
+    title = "SDAR"
+    architecture_names = ("SDARForCausalLM",)
+    network = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
+    required = {"use_sliding_window": False}
+    reach = BlockCausal()
+    strict_threshold = True
+    inherits_sampling_defaults = True
+    mask_tokens = ("<|MASK|>",)
+    end_of_turn = "<|im_end|>"
+
+    def default_options(self) -> RequestOptions:
+        return RequestOptions(block_length=getattr(self, "block_size", None) or 4)

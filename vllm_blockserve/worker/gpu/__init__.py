@@ -1,0 +1,1 @@
+"""The GPU worker, its CUDA graphs and their self-check."""
