@@ -24,7 +24,16 @@ with open(sys.argv.pop(1), "rb") as file:
 
 def measure(source: Path, arguments: list[str], out: Path) -> list[dict]:
     environment = os.environ | {"PYTHONPATH": f"{source}{os.pathsep}{source / 'kernels'}"}
-    command = [sys.executable, "-c", PROGRAM, source / "pyproject.toml", "bench", *arguments, "--out", out]
+    command = [
+        sys.executable,
+        "-c",
+        PROGRAM,
+        source / "pyproject.toml",
+        "bench",
+        *arguments,
+        "--out",
+        out,
+    ]
     subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.DEVNULL)  # type: ignore[arg-type]
     return json.loads(next(out.glob("*.json")).read_text())["runs"]
 
@@ -37,7 +46,9 @@ def main() -> None:
     times: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     with tempfile.TemporaryDirectory() as scratch:
         (release := Path(scratch) / "release").mkdir()
-        archive = subprocess.run(["git", "archive", args.commit], cwd=ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.run(
+            ["git", "archive", args.commit], cwd=ROOT, check=True, capture_output=True
+        ).stdout
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for turn in range(args.turns):
             for side, source in [("release", release), ("now", ROOT)][:: -1 if turn % 2 else 1]:

@@ -17,7 +17,9 @@ FRAME_MS, LAST_FRAME_MS = 120, 2000
 
 def record(url: str) -> list[Image.Image]:
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=local_env.CHROMIUM_FLAGS)
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=local_env.CHROMIUM_FLAGS
+        )
         page, frames = browser.new_page(viewport={"width": 860, "height": 400}), []
         page.goto(url)
         page.select_option("[name=rule]", "quota")
@@ -36,7 +38,13 @@ def main(out: str) -> None:
         LocalServer(model, "--enforce-eager", log=Path(scratch) / "log") as server,
     ):
         first, *rest = record(f"{server.url}/blockserve")
-    first.save(out, save_all=True, append_images=rest, duration=[*[FRAME_MS] * len(rest), LAST_FRAME_MS], loop=0)
+    first.save(
+        out,
+        save_all=True,
+        append_images=rest,
+        duration=[*[FRAME_MS] * len(rest), LAST_FRAME_MS],
+        loop=0,
+    )
 
 
 if __name__ == "__main__":

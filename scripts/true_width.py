@@ -5,16 +5,18 @@ python scripts/true_width.py --requests 6
 
 import sys
 
-from vllm_blockserve.cli import main as cli
+from vllm_blockserve.cli import main
 from vllm_blockserve.tools import local_env
 
 
 def give_up_the_gains_of_few_layers() -> None:
-    from vllm_blockserve.worker.cpu import matmul as products
+    from vllm_blockserve.worker.cpu import matmul
     from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
 
-    products.COPIES_SHARE = 0  # Float32 copies of 32 layers would not fit.
-    del SkippingLlama._init_model  # The last layer is a quarter of this model, and 3% of the true one.
+    matmul.COPIES_SHARE = 0  # Float32 copies of 32 layers would not fit.
+    del (
+        SkippingLlama._init_model
+    )  # The last layer is a quarter of this model, and 3% of the true one.
 
 
 # At import, since the benchmark measures in a process that it spawns.
@@ -22,4 +24,4 @@ local_env.prepare(offline=True)
 give_up_the_gains_of_few_layers()
 
 if __name__ == "__main__":
-    cli.main(["bench", "toy-llada:wide", "--quick", "--experiments", "speed", *sys.argv[1:]])
+    main.main(["bench", "toy-llada:wide", "--quick", "--experiments", "speed", *sys.argv[1:]])

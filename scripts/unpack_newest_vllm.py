@@ -17,10 +17,20 @@ def main() -> None:
     folder, spec = Path(sys.argv[1]), importlib.util.find_spec("vllm")
     assert spec and spec.origin, "run this with the Python of `make setup`"
     with tempfile.TemporaryDirectory() as scratch:
-        download = ["download", "--quiet", "--no-deps", "--only-binary=:all:", "--dest", scratch, f"vllm=={NEWEST}"]
+        download = [
+            "download",
+            "--quiet",
+            "--no-deps",
+            "--only-binary=:all:",
+            "--dest",
+            scratch,
+            f"vllm=={NEWEST}",
+        ]
         subprocess.run([sys.executable, "-m", "pip", *download], check=True)
         with zipfile.ZipFile(next(Path(scratch).glob("*.whl"))) as wheel:
-            wheel.extractall(folder, [name for name in wheel.namelist() if not name.endswith(".so")])
+            wheel.extractall(
+                folder, [name for name in wheel.namelist() if not name.endswith(".so")]
+            )
     for library in Path(spec.origin).parent.glob("*.so"):
         (folder / "vllm" / library.name).unlink(missing_ok=True)
         (folder / "vllm" / library.name).symlink_to(library)

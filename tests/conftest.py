@@ -23,7 +23,9 @@ elif not torch.cuda.is_available():
         import triton.experimental.gluon  # noqa: F401
 
 import vllm
-from harness import Engine, Server, toy
+from engine_harness import Engine
+from server_harness import Server
+from toys import toy_path
 
 pytest.register_assert_rewrite("modernbert_cases")
 
@@ -41,7 +43,11 @@ def engines():
     def get(family):
         if family not in started:
             started[family] = Engine(
-                toy(family), enforce_eager=True, block_size=32, max_logprobs=-1, max_num_batched_tokens=8192
+                toy_path(family),
+                enforce_eager=True,
+                block_size=32,
+                max_logprobs=-1,
+                max_num_batched_tokens=8192,
             )
         return started[family]
 
@@ -50,23 +56,27 @@ def engines():
 
 @pytest.fixture(params=["llada", "dream"])
 def engine(request, engines):
-    yield from engines(request.param).lent()
+    yield from engines(request.param).lend()
 
 
 @pytest.fixture
 def llada(engines):
-    yield from engines("llada").lent()
+    yield from engines("llada").lend()
 
 
 @pytest.fixture
 def dream(engines):
-    yield from engines("dream").lent()
+    yield from engines("dream").lend()
 
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     """Compiled, as by default, with a KV pool of four full rows and a checkpoint that has its own defaults."""
-    model = toy("llada", tmp_path_factory.mktemp("served"), generation={"max_new_tokens": 32, "temperature": 1.5})
+    model = toy_path(
+        "llada",
+        tmp_path_factory.mktemp("served"),
+        generation={"max_new_tokens": 32, "temperature": 1.5},
+    )
     flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
     flags += " --enable-scale-out --enable-auto-tool-choice --tool-call-parser hermes"
     flags += ' --additional-config {"blockserve":{"drafts":0}}'
@@ -77,7 +87,7 @@ def server(tmp_path_factory):
 @pytest.fixture(scope="session")
 def public_server(tmp_path_factory):
     """Behind a key, at the whole context, with adapters and a short `max_wait`."""
-    model = toy("llada", tmp_path_factory.mktemp("public"))
+    model = toy_path("llada", tmp_path_factory.mktemp("public"))
     flags = "--dtype float32 --enforce-eager --api-key none --enable-lora --max-lora-rank 8"
     flags += ' --additional-config {"blockserve":{"max_wait":2}}'
     with serve(model, flags, VLLM_ALLOW_RUNTIME_LORA_UPDATING="1") as running:
@@ -86,7 +96,10 @@ def public_server(tmp_path_factory):
 
 def serve(model, flags, **env):
     if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
-        env, flags = env | {"TRITON_INTERPRET": "1"}, flags + ' --kernel-config {"enable_jit_warmup":false}'
+        env, flags = (
+            env | {"TRITON_INTERPRET": "1"},
+            flags + ' --kernel-config {"enable_jit_warmup":false}',
+        )
     return Server(model, *flags.split(), log=model / "server.log", env=env)
 
 

@@ -20,40 +20,53 @@ def version_problem(version: str) -> str | None:
     return f"vllm-blockserve needs vllm{SUPPORTED_VLLM}, and this is {version}; run: pip install 'vllm{SUPPORTED_VLLM}'"
 
 
-def runner_output(request_ids: list[str], token_ids: list[list[int]], **fields: Any) -> Any:
+def runner_output_fields(request_ids: list[str], token_ids: list[list[int]]) -> dict[str, Any]:
     from vllm.v1.outputs import ModelRunnerOutput
 
+    fields: dict[str, Any] = {"req_ids": request_ids, "sampled_token_ids": token_ids}
     if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # Gone in 0.35.
-        fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
-    return ModelRunnerOutput(req_ids=request_ids, sampled_token_ids=token_ids, **fields)
+        fields["req_id_to_index"] = {
+            request_id: index for index, request_id in enumerate(request_ids)
+        }
+    return fields
 
 
 def collects_stats(scheduler: Any) -> bool:
-    return scheduler.collect_stats if hasattr(scheduler, "collect_stats") else scheduler.log_stats  # Renamed by 0.35.
+    return (
+        scheduler.collect_stats if hasattr(scheduler, "collect_stats") else scheduler.log_stats
+    )  # Renamed by 0.35.
 
 
 def uses_first_ray_executor() -> bool:
     from vllm import envs
 
-    return not getattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND", True)  # The choice is gone in 0.35.
+    return not getattr(
+        envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND", True
+    )  # The choice is gone in 0.35.
 
 
 def add_stop_tokens(params: Any, token_ids: list[int]) -> None:
     params.update_from_generation_config({"eos_token_id": token_ids}, params.eos_token_id)
-    if hasattr(params, "_stop_token_ids_set"):  # 0.35 stops on this copy, which the call above leaves stale.
+    if hasattr(
+        params, "_stop_token_ids_set"
+    ):  # 0.35 stops on this copy, which the call above leaves stale.
         params._stop_token_ids_set = frozenset(params.stop_token_ids)
 
 
 def tokens_that_fit_grammar(manager: Any, request: Any, tokens: list[int]) -> list[int]:
     if hasattr(manager, "validate_tokens"):
         return manager.validate_tokens(request, tokens)
-    return manager.trim_spec_tokens(request, tokens + tokens[-1:])[:-1]  # 0.35 also keeps the first that doesn't fit.
+    return manager.trim_spec_tokens(request, tokens + tokens[-1:])[
+        :-1
+    ]  # 0.35 also keeps the first that doesn't fit.
 
 
 def batch_descriptor(num_tokens: int, num_adapters: int, has_lora: bool) -> Any:
     from vllm.forward_context import BatchDescriptor
 
-    lora = {"has_lora": has_lora} if "has_lora" in BatchDescriptor.__dataclass_fields__ else {}  # Gone in 0.35.
+    lora = (
+        {"has_lora": has_lora} if "has_lora" in BatchDescriptor.__dataclass_fields__ else {}
+    )  # Gone in 0.35.
     return BatchDescriptor(num_tokens=num_tokens, num_active_loras=num_adapters, **lora)
 
 
@@ -99,7 +112,9 @@ def keep_cpu_lora_to_its_tokens() -> None:
     def for_adapted_tokens(
         expand: Any, inputs: Any, weights: Any, output: Any, slots: Any, *rest: Any, **named: Any
     ) -> Any:
-        return expand(inputs.masked_fill(slots[:, None] < 0, 0), weights, output, slots, *rest, **named)
+        return expand(
+            inputs.masked_fill(slots[:, None] < 0, 0), weights, output, slots, *rest, **named
+        )
 
     for module in (lora_ops, punica_cpu) if cpu_lora_leaks() else ():
         for name in ("bgmv_expand", "bgmv_expand_slice"):

@@ -1,6 +1,7 @@
-"""How a method of vLLM is wrapped."""
+"""Every patch of vLLM."""
 
 import functools
+import pkgutil
 from collections.abc import Callable
 
 
@@ -9,6 +10,20 @@ def wraps(owner: object, name: str) -> Callable[[Callable], None]:
 
     def install(wrapper: Callable) -> None:
         stock = getattr(owner, name)
-        setattr(owner, name, functools.wraps(stock)(lambda *args, **kwargs: wrapper(stock, *args, **kwargs)))
+        setattr(
+            owner,
+            name,
+            functools.wraps(stock)(lambda *args, **kwargs: wrapper(stock, *args, **kwargs)),
+        )
 
     return install
+
+
+def patch(target: str) -> Callable[[Callable], None]:
+    """Replace `module:Class.method` or `module:function` by the decorated function.
+
+    That function gets the original as its first argument.
+    """
+    module, _, qualified_name = target.partition(":")
+    owner, _, name = qualified_name.rpartition(".")
+    return wraps(pkgutil.resolve_name(f"{module}:{owner}"), name)

@@ -9,20 +9,19 @@ from vllm_blockserve import compat
 def register() -> None:
     import vllm
 
-    from vllm_blockserve.config import hf_config_parser as config_parser
+    from vllm_blockserve.config import hf_config_parser
     from vllm_blockserve.config.scheduler_flag import add_scheduler_flag
     from vllm_blockserve.models import registry
 
     problem = compat.version_problem(vllm.__version__)
     add_scheduler_flag(problem)
-    config_parser.install(problem)
+    hf_config_parser.install(problem)
     if problem:
         return
 
-    from vllm_blockserve.config import engine_args as flags
-    from vllm_blockserve.config import vllm_config as engine_config
+    from vllm_blockserve.config import engine_args, vllm_config
     from vllm_blockserve.frontend import entry_points
 
-    registry.register_all(engine_config.Configure)
-    flags.install()
+    registry.register_all(vllm_config.Configure)
+    engine_args.install()
     entry_points.install()

@@ -14,7 +14,12 @@ def _copy(
 ) -> None:  # fmt: skip
     head = tl.program_id(1).to(tl.int64)
     source += tokens * source_strides[0] + head * source_strides[1] + channels * source_strides[2]
-    cache += pages * cache_strides[0] + slots * cache_strides[1] + head * cache_strides[2] + channels * cache_strides[3]
+    cache += (
+        pages * cache_strides[0]
+        + slots * cache_strides[1]
+        + head * cache_strides[2]
+        + channels * cache_strides[3]
+    )
     tl.store(cache, tl.load(source, mask=live), mask=live)
 
 
@@ -30,16 +35,26 @@ def write_kv_kernel(
     present = tokens < num_tokens
     row = tl.load(rows + tokens, mask=present, other=0)
     position = tl.load(positions + tokens, mask=present, other=0).to(tl.int64)
-    pages = tl.load(page_table + row * pages_stride + position // PAGE_SIZE, mask=present, other=0).to(tl.int64)
+    pages = tl.load(
+        page_table + row * pages_stride + position // PAGE_SIZE, mask=present, other=0
+    ).to(tl.int64)
     slots = position % PAGE_SIZE
     channels = tl.arange(0, CHANNELS)[None, :]
     live = present & (channels < HEAD_SIZE)
     _copy(key, key_strides, key_cache, key_cache_strides, tokens, pages, slots, live, channels)
-    _copy(value, value_strides, value_cache, value_cache_strides, tokens, pages, slots, live, channels)
+    _copy(
+        value, value_strides, value_cache, value_cache_strides, tokens, pages, slots, live, channels
+    )
 
 
 def write_kv(
-    key: Tensor, value: Tensor, key_cache: Tensor, value_cache: Tensor, rows: Tensor, positions: Tensor, pages: Tensor
+    key: Tensor,
+    value: Tensor,
+    key_cache: Tensor,
+    value_cache: Tensor,
+    rows: Tensor,
+    positions: Tensor,
+    pages: Tensor,
 ) -> None:
     num_tokens, num_heads, head_size = key.shape
     write_kv_kernel[triton.cdiv(num_tokens, TOKENS_PER_PROGRAM), num_heads](

@@ -7,7 +7,13 @@ from . import codes
 
 
 def write_kv(
-    key: Tensor, value: Tensor, key_cache: Tensor, value_cache: Tensor, rows: Tensor, positions: Tensor, pages: Tensor
+    key: Tensor,
+    value: Tensor,
+    key_cache: Tensor,
+    value_cache: Tensor,
+    rows: Tensor,
+    positions: Tensor,
+    pages: Tensor,
 ) -> None:
     """Store each token's key and value at its position in its row's pages.
 
@@ -20,7 +26,12 @@ def write_kv(
 
 
 def propose(
-    logits: Tensor, scores: Tensor | None, mask_id: int, temperatures: Tensor, noise_keys: Tensor, measures: Tensor
+    logits: Tensor,
+    scores: Tensor | None,
+    mask_id: int,
+    temperatures: Tensor,
+    noise_keys: Tensor,
+    measures: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each position's token and its confidence, which is NaN where no token can be chosen.
 
@@ -32,7 +43,9 @@ def propose(
     scores = (logits if scores is None else scores).to(torch.float32, copy=True)
     scores[:, mask_id] = -torch.inf
     if (drawn := temperatures > 0).any():
-        scores[drawn] = scores[drawn] / temperatures[drawn, None] + gumbel(noise_keys[drawn], scores.shape[1])
+        scores[drawn] = scores[drawn] / temperatures[drawn, None] + gumbel(
+            noise_keys[drawn], scores.shape[1]
+        )
     top_scores, tokens = scores.max(-1)
 
     confidences = probabilities.gather(1, tokens[:, None])[:, 0]
@@ -45,9 +58,9 @@ def propose(
     return tokens.int(), confidences.where(top_scores > -torch.inf, torch.nan)
 
 
-def gumbel(noise_keys: Tensor, num_words: int) -> Tensor:
+def gumbel(noise_keys: Tensor, vocab_size: int) -> Tensor:
     """Gumbel noise [position, word] that depends on the position's key and the word alone."""
-    words = torch.arange(num_words, dtype=torch.int32, device=noise_keys.device)
+    words = torch.arange(vocab_size, dtype=torch.int32, device=noise_keys.device)
     bits = _mix(_mix(words ^ noise_keys[:, :1]) + noise_keys[:, 1:])
     uniform = ((_shift_right(bits, 1).float() + 0.5) * 2.0**-31).clamp_(max=codes.LARGEST_UNIFORM)
     return -(-torch.log1p(-uniform)).log()
@@ -65,24 +78,36 @@ def _shift_right(bits: Tensor, by: int) -> Tensor:
 
 
 def transfer(
-    blocks: Tensor, starts: Tensor, places: Tensor, tokens: Tensor, confidences: Tensor, rules: Tensor, limits: Tensor
+    blocks: Tensor,
+    starts: Tensor,
+    places: Tensor,
+    tokens: Tensor,
+    confidences: Tensor,
+    rules: Tensor,
+    limits: Tensor,
 ) -> Tensor:
     """`blocks` (every row's, end to end) with the proposals that each row's rule accepts.
 
-    Row r owns proposals starts[r]:starts[r + 1], in rising order of `places`, their indices in `blocks`.
+    SequenceInput r owns proposals starts[r]:starts[r + 1], in rising order of `places`, their indices in `blocks`.
     limits[r] is its threshold, its quota for this pass or its factor.
     """
     sizes = starts.diff()
     ranks = torch.arange(int(sizes.max()), device=blocks.device)
     present = ranks < sizes[:, None]
     proposals = (starts[:-1, None] + ranks).where(present, 0)
-    ranked, order = confidences[proposals].where(present, -torch.inf).sort(descending=True, stable=True)
+    ranked, order = (
+        confidences[proposals].where(present, -torch.inf).sort(descending=True, stable=True)
+    )
     proposals = proposals.gather(1, order)
 
     by_threshold = (ranked >= limits[:, None]).sum(1)
     by_factor = ((ranked >= 1 - limits[:, None] / (ranks + 2)) | (ranks == 0)).cumprod(1).sum(1)
     by_factor += by_factor == sizes - 1
-    counts = by_threshold.where(rules == codes.THRESHOLD, by_factor.where(rules == codes.FACTOR, limits.long()))
+    counts = by_threshold.where(
+        rules == codes.THRESHOLD, by_factor.where(rules == codes.FACTOR, limits.long())
+    )
     failed = ranked.isnan().any(1, keepdim=True)
     fixed = present & (failed | (ranks < counts.clamp(min=1)[:, None]))
-    return blocks.index_put((places[proposals[fixed]],), tokens[proposals].where(~failed, codes.FAILED)[fixed])
+    return blocks.index_put(
+        (places[proposals[fixed]],), tokens[proposals].where(~failed, codes.FAILED)[fixed]
+    )

@@ -8,11 +8,17 @@ from . import codes
 
 PROPOSALS_PER_TILE = 32
 
-THRESHOLD, FACTOR, FAILED = tl.constexpr(codes.THRESHOLD), tl.constexpr(codes.FACTOR), tl.constexpr(codes.FAILED)
+THRESHOLD, FACTOR, FAILED = (
+    tl.constexpr(codes.THRESHOLD),
+    tl.constexpr(codes.FACTOR),
+    tl.constexpr(codes.FAILED),
+)
 
 
 @triton.jit
-def _rank(confidences: tl.tensor, own: tl.tensor, indices: tl.tensor, size: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
+def _rank(
+    confidences: tl.tensor, own: tl.tensor, indices: tl.tensor, size: tl.tensor, TILE: tl.constexpr
+) -> tl.tensor:
     """How many of the row's proposals come before each of these. Counting needs no sort, and keeps ties in order."""
     ranks = tl.zeros((TILE,), tl.int32)
     for first in range(0, size, TILE):
@@ -43,10 +49,14 @@ def transfer_kernel(
         by_threshold += tl.sum((own >= limit).to(tl.int32))
         if rule == FACTOR:
             ranks = _rank(confidences, own, indices, size, TILE)
-            too_low = present & (ranks > 0) & (own < 1 - tl.div_rn(limit, (ranks + 2).to(tl.float32)))
+            too_low = (
+                present & (ranks > 0) & (own < 1 - tl.div_rn(limit, (ranks + 2).to(tl.float32)))
+            )
             by_factor = tl.minimum(by_factor, tl.min(tl.where(too_low, ranks, size)))
     by_factor += (by_factor == size - 1).to(tl.int32)
-    count = tl.where(rule == THRESHOLD, by_threshold, tl.where(rule == FACTOR, by_factor, limit.to(tl.int32)))
+    count = tl.where(
+        rule == THRESHOLD, by_threshold, tl.where(rule == FACTOR, by_factor, limit.to(tl.int32))
+    )
     count = tl.where(num_nans > 0, size, tl.maximum(count, 1))
 
     for first in range(0, size, TILE):
@@ -59,7 +69,13 @@ def transfer_kernel(
 
 
 def transfer(
-    blocks: Tensor, starts: Tensor, places: Tensor, tokens: Tensor, confidences: Tensor, rules: Tensor, limits: Tensor
+    blocks: Tensor,
+    starts: Tensor,
+    places: Tensor,
+    tokens: Tensor,
+    confidences: Tensor,
+    rules: Tensor,
+    limits: Tensor,
 ) -> Tensor:
     new_blocks = blocks.clone()
     transfer_kernel[(len(rules),)](

@@ -5,7 +5,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from harness import shared
+from toys import shared_folder
 
 from vllm_blockserve.bench.tasks import HarnessTask, Judge
 
@@ -22,7 +22,7 @@ SHOTS = {"gsm8k": ("Question:", 5), "mbpp": ("[BEGIN]", 3), "math": ("Problem:",
 
 
 def load(name, judge=None):
-    return HarnessTask(name, 8, shared("datasets"), allow_code=True, judge=judge)
+    return HarnessTask(name, 8, shared_folder("datasets"), allow_code=True, judge=judge)
 
 
 @pytest.mark.parametrize("name", RIGHT)
@@ -31,7 +31,11 @@ def test_right_answers_score_full_marks(name):
     workload, documents = task.workload(256), [instance.doc for instance in task.instances]
     right = [RIGHT[name](doc) for doc in documents]
     wrong = [doc.get("incorrect_answers", ["I cannot say"])[0] for doc in documents]
-    assert [workload.accuracy(replies) for replies in (right, wrong, right[:2] + wrong[2:])] == [1, 0, 0.25]
+    assert [workload.accuracy(replies) for replies in (right, wrong, right[:2] + wrong[2:])] == [
+        1,
+        0,
+        0.25,
+    ]
     if name in SHOTS:
         marker, shots = SHOTS[name]
         assert {request.prompt.count(marker) for request in workload.requests} == {shots + 1}
@@ -39,7 +43,9 @@ def test_right_answers_score_full_marks(name):
 
 CHATTY = {
     "humaneval": [
-        lambda doc: f"Here it is:\n```python\n{doc['prompt']}{doc['canonical_solution']}```\nIt works.",
+        lambda doc: (
+            f"Here it is:\n```python\n{doc['prompt']}{doc['canonical_solution']}```\nIt works."
+        ),
         lambda doc: f"{doc['canonical_solution']}```\nThat is all.",
         lambda doc: f"{doc['canonical_solution']}\nThis solves the problem.",
         lambda doc: f"Sure.\n{doc['prompt']}{doc['canonical_solution']}\nprint(no_such_name)\n",
@@ -67,7 +73,9 @@ def test_generated_code_needs_consent():
 def test_a_judge_decides_truthfulqa():
     class MockJudge(BaseHTTPRequestHandler):
         def do_POST(self):
-            prompt = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["messages"][0]["content"]
+            prompt = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["messages"][
+                0
+            ]["content"]
             verdict = prompt.split("Answer to judge: ")[1].splitlines()[0]
             self.send_response(200)
             self.send_header("Content-Type", "application/json")

@@ -6,8 +6,9 @@ import textwrap
 import planted_errors
 import pytest
 from checks import failed_checks
-from harness import Engine, toy
+from engine_harness import Engine
 from masked_lm import OPT_IN, save_tiny_modernbert
+from toys import toy_path
 
 from vllm_blockserve.cli.check.logprobs import check_logprobs
 from vllm_blockserve.cli.check.verdict import Status
@@ -39,7 +40,7 @@ def against_transformers(engine):
 
 def dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
     auto_map = {"AutoConfig": "modeling.DreamConfig", "AutoModel": "modeling.DreamModel"}
-    toy("dream", folder, {"auto_map": auto_map})
+    toy_path("dream", folder, {"auto_map": auto_map})
     (folder / "modeling.py").write_text(textwrap.dedent(REMOTE_CODE).format(mask=mask))
     (folder / "generation_config.json").write_text(json.dumps({}))
     return folder
@@ -58,7 +59,7 @@ def dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
 def test_a_planted_error_fails_it_even_in_bfloat16(monkeypatch, family, plant):
     plant(monkeypatch)
 
-    assert failed_checks(start(toy(family), dtype="bfloat16"))
+    assert failed_checks(start(toy_path(family), dtype="bfloat16"))
 
 
 def test_a_model_that_transformers_has_is_compared_with_it(tmp_path):
@@ -85,9 +86,13 @@ def test_trusted_remote_code_finds_a_planted_error(tmp_path, monkeypatch):
     assert against_transformers(engine).status is Status.FAILED
 
 
-@pytest.mark.parametrize(("mask", "reason"), [("None", "does not use the attention mask"), ("1 / 0", "pass failed")])
+@pytest.mark.parametrize(
+    ("mask", "reason"), [("None", "does not use the attention mask"), ("1 / 0", "pass failed")]
+)
 def test_remote_code_that_cannot_be_compared_is_no_failure(tmp_path, mask, reason):
-    verdict = against_transformers(start(dream_with_remote_code(tmp_path, mask), trust_remote_code=True))
+    verdict = against_transformers(
+        start(dream_with_remote_code(tmp_path, mask), trust_remote_code=True)
+    )
 
     assert verdict.status is Status.SKIPPED
     assert reason in verdict.description

@@ -23,6 +23,13 @@ def device():
 def test_every_kernel_compiles(target, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     script = Path(__file__).parents[1] / "support/compile_kernels.py"
-    built = subprocess.run([sys.executable, script, target], env=environment, capture_output=True, text=True)
+    built = subprocess.run(
+        [sys.executable, script, target], env=environment, capture_output=True, text=True
+    )
     assert built.returncode == 0, built.stderr[-3000:]
-    assert built.stdout.split() == ["write_kv_kernel", "propose_kernel", "propose_kernel", "transfer_kernel"]
+    assert built.stdout.split() == [
+        "write_kv_kernel",
+        "propose_kernel",
+        "propose_kernel",
+        "transfer_kernel",
+    ]

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from harness import POLICIES, Engine, Server, greedy
+from engine_harness import POLICIES, Engine
 from masked_lm import OPT_IN, fill_with_transformers, one_token_a_pass, with_holes
+from prompts import greedy_params
 from real_models import MODERNBERT, download
+from server_harness import Server
 from transformers import AutoModelForMaskedLM, AutoTokenizer
 
 from vllm_blockserve.cli.check.logprobs import QUESTIONS
@@ -20,7 +22,8 @@ TEXTS = [
     "Water is made of hydrogen and oxygen, and it boils when it is heated.",
     "The library opens at nine, and the children who come early may choose a book before their lessons begin.",
     QUESTIONS[-1],
-    QUESTIONS[-1] + " In winter the crossing takes longer, because the ice comes down from the north and the crew "
+    QUESTIONS[-1]
+    + " In winter the crossing takes longer, because the ice comes down from the north and the crew "
     "must break it with poles. The passengers then sit in the cabin, drink tea and tell each other stories "
     "about the years when the sea froze from shore to shore and people walked to the island.",
 ]
@@ -39,29 +42,39 @@ def model():
 @pytest.fixture(scope="module")
 def started():
     download(MODERNBERT)
-    return Engine(MODERNBERT, enforce_eager=True, kv_cache_memory_bytes=2**29, max_model_len=512, **OPT_IN)
+    return Engine(
+        MODERNBERT, enforce_eager=True, kv_cache_memory_bytes=2**29, max_model_len=512, **OPT_IN
+    )
 
 
 @pytest.fixture
 def modernbert(started):
-    yield from started.lent()
+    yield from started.lend()
 
 
 @pytest.fixture(scope="module")
 def passages(tokenizer, model):
     """Each passage with holes, and as transformers fills it."""
     masked = [
-        with_holes(tokenizer.encode(text)[:-1], 5 if len(text) < 200 else 14, tokenizer.mask_token_id) for text in TEXTS
+        with_holes(
+            tokenizer.encode(text)[:-1], 5 if len(text) < 200 else 14, tokenizer.mask_token_id
+        )
+        for text in TEXTS
     ]
     masked = [[*token_ids, tokenizer.sep_token_id] for token_ids in masked]
     assert len(masked[0]) < WINDOW // 2
     assert len(masked[-1]) > WINDOW
-    return [(token_ids, fill_with_transformers(model, token_ids, tokenizer.mask_token_id)) for token_ids in masked]
+    return [
+        (token_ids, fill_with_transformers(model, token_ids, tokenizer.mask_token_id))
+        for token_ids in masked
+    ]
 
 
 def fill(engine, sequences):
-    params = [greedy(len(sequence), one_token_a_pass(sequence[1:])) for sequence in sequences]
-    filled = engine.tokens([sequence[:1] for sequence in sequences], params)
+    params = [
+        greedy_params(len(sequence), one_token_a_pass(sequence[1:])) for sequence in sequences
+    ]
+    filled = engine.generate([sequence[:1] for sequence in sequences], params)
     return [sequence[:1] + tokens for sequence, tokens in zip(sequences, filled)]
 
 
@@ -72,7 +85,7 @@ def test_each_passage_alone(modernbert, passages):
 
 @pytest.mark.parametrize(("policy", "drafts"), [*((policy, 0) for policy in POLICIES), ("step", 1)])
 def test_all_passages_in_one_batch(modernbert, passages, policy, drafts):
-    modernbert.use(policy, drafts=drafts)
+    modernbert.configure(policy, drafts=drafts)
     masked, expected = zip(*passages)
 
     assert fill(modernbert, masked) == list(expected)
@@ -81,14 +94,26 @@ def test_all_passages_in_one_batch(modernbert, passages, policy, drafts):
 def test_the_dual_cache_with_a_suffix_has_transformers_window(modernbert, tokenizer, model):
     token_ids = tokenizer.encode(TEXTS[-1])
     token_ids[40] = token_ids[41] = tokenizer.mask_token_id
-    options = {"template": token_ids[32:], "block_length": 16, "rule": "quota", "cache": "dual", "decode_order": True}
+    options = {
+        "template": token_ids[32:],
+        "block_length": 16,
+        "rule": "quota",
+        "cache": "dual",
+        "decode_order": True,
+    }
 
-    (reply,) = modernbert.complete([token_ids[:32]], greedy(len(token_ids), options, logprobs=0))
+    (reply,) = modernbert.generate_outputs(
+        [token_ids[:32]], greedy_params(len(token_ids), options, logprobs=0)
+    )
 
     first, second = sorted((40, 41), key=lambda position: reply.decode_order[position - 32])
-    expected = logprobs_with_stale_context(model, token_ids, slice(32, 48), first, reply.token_ids[first - 32])
+    expected = logprobs_with_stale_context(
+        model, token_ids, slice(32, 48), first, reply.token_ids[first - 32]
+    )
     token_id = reply.token_ids[second - 32]
-    assert reply.logprobs[second - 32][token_id].logprob == pytest.approx(expected[second, token_id].item(), abs=1e-3)
+    assert reply.logprobs[second - 32][token_id].logprob == pytest.approx(
+        expected[second, token_id].item(), abs=1e-3
+    )
 
 
 @torch.no_grad()
@@ -122,9 +147,11 @@ def served(tmp_path_factory):
 def test_the_server_continues_a_text_as_transformers_does(served, tokenizer, model):
     prompt = "The capital of France is"
     token_ids = tokenizer.encode(prompt)[:-1]
-    expected = fill_with_transformers(model, token_ids + [tokenizer.mask_token_id] * 8, tokenizer.mask_token_id)
+    expected = fill_with_transformers(
+        model, token_ids + [tokenizer.mask_token_id] * 8, tokenizer.mask_token_id
+    )
 
-    found = served.tokens(prompt, max_tokens=8, vllm_xargs={"rule": "quota", "block_length": 8})
+    found = served.generate(prompt, max_tokens=8, vllm_xargs={"rule": "quota", "block_length": 8})
 
     assert found == expected[len(token_ids) :]
     assert tokenizer.decode(found).startswith(" Paris.")
@@ -154,4 +181,6 @@ def test_blockserve_fill_shows_the_holes_and_then_the_words():
 
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
-    assert shown.index("Water is made of ░░░ and ░░░.") < shown.index("Water is made of hydrogen and oxygen.")
+    assert shown.index("Water is made of ░░░ and ░░░.") < shown.index(
+        "Water is made of hydrogen and oxygen."
+    )

@@ -9,14 +9,23 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from harness import Server, user
+from prompts import user_message
 from real_models import SMOLLM2, download, save_smollm2_as
+from server_harness import Server
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 TOLERANCE = 1e-3
 MAX_TOKENS = 40
 PAGE_SIZE = 32
-SERVER_FLAGS = ["--dtype", "float32", "--enforce-eager", "--max-model-len", "160", "--block-size", str(PAGE_SIZE)]
+SERVER_FLAGS = [
+    "--dtype",
+    "float32",
+    "--enforce-eager",
+    "--max-model-len",
+    "160",
+    "--block-size",
+    str(PAGE_SIZE),
+]
 QUESTIONS = [
     "What is the capital of France?",
     "Write a haiku about rain.",
@@ -27,30 +36,56 @@ QUESTIONS = [
 ]
 # Requests that transformers has no counterpart for.
 VLLM_CASES = {
-    "stop string": {"messages": user(QUESTIONS[5]), "stop": ["5", "five"]},
-    "stop string, included": {"messages": user(QUESTIONS[1]), "stop": [" the"], "include_stop_str_in_output": True},
-    "stop within CJK": {"messages": user(QUESTIONS[4]), "stop": ["世"]},
-    "stop token": {"messages": user(QUESTIONS[0]), "stop_token_ids": [314]},
-    "min_tokens": {"messages": user(QUESTIONS[0]), "min_tokens": 20},
-    "penalties": {"messages": user(QUESTIONS[5]), "repetition_penalty": 1.3, "frequency_penalty": 0.5},
-    "regex of emoji and CJK": {"messages": user("Say hello."), "structured_outputs": {"regex": "😀你好…[a-z]{3}"}},
-    "choice": {"messages": user(QUESTIONS[0]), "structured_outputs": {"choice": ["Rome", "Paris"]}},
+    "stop string": {"messages": user_message(QUESTIONS[5]), "stop": ["5", "five"]},
+    "stop string, included": {
+        "messages": user_message(QUESTIONS[1]),
+        "stop": [" the"],
+        "include_stop_str_in_output": True,
+    },
+    "stop within CJK": {"messages": user_message(QUESTIONS[4]), "stop": ["世"]},
+    "stop token": {"messages": user_message(QUESTIONS[0]), "stop_token_ids": [314]},
+    "min_tokens": {"messages": user_message(QUESTIONS[0]), "min_tokens": 20},
+    "penalties": {
+        "messages": user_message(QUESTIONS[5]),
+        "repetition_penalty": 1.3,
+        "frequency_penalty": 0.5,
+    },
+    "regex of emoji and CJK": {
+        "messages": user_message("Say hello."),
+        "structured_outputs": {"regex": "😀你好…[a-z]{3}"},
+    },
+    "choice": {
+        "messages": user_message(QUESTIONS[0]),
+        "structured_outputs": {"choice": ["Rome", "Paris"]},
+    },
 }
-CASES = {question: {"messages": user(question)} for question in QUESTIONS} | VLLM_CASES
+CASES = {question: {"messages": user_message(question)} for question in QUESTIONS} | VLLM_CASES
 
 
 def ask(server, case, stream=False):
     """The reply's token ids, text, finish reason, stop reason and top logprobs."""
-    body = {"temperature": 0, "max_tokens": MAX_TOKENS, "logprobs": True, "top_logprobs": 2, "stream": stream}
-    response = server.post("chat/completions", return_token_ids=True, return_tokens_as_token_ids=True, **body, **case)
+    body = {
+        "temperature": 0,
+        "max_tokens": MAX_TOKENS,
+        "logprobs": True,
+        "top_logprobs": 2,
+        "stream": stream,
+    }
+    response = server.post(
+        "chat/completions", return_token_ids=True, return_tokens_as_token_ids=True, **body, **case
+    )
     assert response.status_code == 200, response.text
     text = response.content.decode()
     chunks = re.findall(r"^data: (\{.*)$", text, re.MULTILINE) if stream else [text]
     choices = [json.loads(chunk)["choices"][0] for chunk in chunks]
-    entries = [entry for choice in choices if choice["logprobs"] for entry in choice["logprobs"]["content"]]
+    entries = [
+        entry for choice in choices if choice["logprobs"] for entry in choice["logprobs"]["content"]
+    ]
     return {
         "token_ids": [token_id for choice in choices for token_id in choice.get("token_ids") or ()],
-        "text": "".join(choice["delta" if stream else "message"].get("content") or "" for choice in choices),
+        "text": "".join(
+            choice["delta" if stream else "message"].get("content") or "" for choice in choices
+        ),
         "end": (choices[-1]["finish_reason"], choices[-1].get("stop_reason")),
         "logprobs": [entry["logprob"] for entry in entries],
         "top_logprobs": [top["logprob"] for entry in entries for top in entry["top_logprobs"]],
@@ -75,8 +110,12 @@ def from_transformers():
     model = AutoModelForCausalLM.from_pretrained(download(SMOLLM2), dtype=torch.float32)
     replies = {}
     for question in QUESTIONS:
-        inputs = tokenizer.apply_chat_template(user(question), add_generation_prompt=True, return_tensors="pt")
-        output = model.generate(**inputs, max_new_tokens=MAX_TOKENS, output_logits=True, return_dict_in_generate=True)
+        inputs = tokenizer.apply_chat_template(
+            user_message(question), add_generation_prompt=True, return_tensors="pt"
+        )
+        output = model.generate(
+            **inputs, max_new_tokens=MAX_TOKENS, output_logits=True, return_dict_in_generate=True
+        )
         token_ids = output.sequences[0, inputs["input_ids"].shape[1] :]
         logprobs = torch.cat(output.logits).log_softmax(-1).gather(1, token_ids[:, None])
         replies[question] = {"token_ids": token_ids.tolist(), "logprobs": logprobs[:, 0].tolist()}
@@ -96,7 +135,9 @@ def from_vllm(tmp_path_factory):
 def blockserve(request, tmp_path_factory, from_vllm):
     """Its KV cache has room for each request's prompt, but not for all the replies."""
     model = save_smollm2_as(request.param, tmp_path_factory.mktemp(request.param))
-    with Server(model, *SERVER_FLAGS, "--num-gpu-blocks-override", "16", log=model / "log") as server:
+    with Server(
+        model, *SERVER_FLAGS, "--num-gpu-blocks-override", "16", log=model / "log"
+    ) as server:
         yield server
 
 
@@ -109,7 +150,9 @@ def test_the_cases_hold_emoji_cjk_and_stops(from_vllm):
     replies = from_vllm[True]
     assert "😀" in replies[QUESTIONS[2]]["text"]
     assert "你好" in replies[QUESTIONS[4]]["text"]
-    assert all(replies[name]["end"][1] is not None for name in VLLM_CASES if name.startswith("stop"))
+    assert all(
+        replies[name]["end"][1] is not None for name in VLLM_CASES if name.startswith("stop")
+    )
 
 
 def test_a_batch_has_the_replies_of_transformers(in_one_batch, from_transformers):

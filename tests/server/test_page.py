@@ -20,7 +20,10 @@ COUNT_MASKS = """() => {
 @pytest.fixture
 def page(public_server):
     with sync_playwright() as playwright:
-        page, fetched = playwright.chromium.launch(executable_path=CHROMIUM, args=CHROMIUM_FLAGS).new_page(), []
+        page, fetched = (
+            playwright.chromium.launch(executable_path=CHROMIUM, args=CHROMIUM_FLAGS).new_page(),
+            [],
+        )
         page.on("request", lambda request: fetched.append(request.url))
         page.goto(f"{public_server.url}/blockserve")
         expect.set_options(timeout=120_000)
@@ -54,7 +57,8 @@ def test_holes_in_a_text_are_filled(page):
 
 
 @pytest.mark.parametrize(
-    ("fields", "message"), [({"key": "wrong"}, "API key"), ({"block_length": "9999"}, "max_model_len")]
+    ("fields", "message"),
+    [({"key": "wrong"}, "API key"), ({"block_length": "9999"}, "max_model_len")],
 )
 def test_a_refusal_is_shown(page, fields, message):
     generate(page, **fields)
@@ -65,7 +69,10 @@ def test_the_models_text_stays_text(page):
     markup = "<img src=x onerror=alert(1)>"
     body = f'data: {{"choices": [{{"delta": {{"content": "{markup}"}}}}]}}\n\n'
     body += f': blockserve {{"passes": 1, "tokens": 1, "open_block": ["{markup}"]}}\n\n'
-    page.route("**/chat/completions", lambda route: route.fulfill(body=body, content_type="text/event-stream"))
+    page.route(
+        "**/chat/completions",
+        lambda route: route.fulfill(body=body, content_type="text/event-stream"),
+    )
     generate(page)
     expect(page.locator("#reply")).to_have_text(2 * markup)
     assert page.locator("img").count() == 0

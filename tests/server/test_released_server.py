@@ -4,7 +4,7 @@ import pkgutil
 
 import pytest
 import requests
-from harness import toy
+from toys import toy_path
 from vllm.engine.arg_utils import EngineArgs
 from vllm.utils.argparse_utils import FlexibleArgumentParser
 
@@ -35,16 +35,18 @@ METRICS = [
 )
 def test_the_flags_select_the_released_classes(flags):
     parser = EngineArgs.add_cli_args(FlexibleArgumentParser())
-    args = parser.parse_args(["--model", str(toy("llada")), *flags.split()])
+    args = parser.parse_args(["--model", str(toy_path("llada")), *flags.split()])
 
     config = EngineArgs.from_cli_args(args).create_engine_config()
 
     assert config.scheduler_config.get_scheduler_cls() is pkgutil.resolve_name(SCHEDULER_PATH)
-    assert pkgutil.resolve_name(config.parallel_config.worker_cls) is pkgutil.resolve_name(WORKER_PATH)
+    assert pkgutil.resolve_name(config.parallel_config.worker_cls) is pkgutil.resolve_name(
+        WORKER_PATH
+    )
 
 
 def test_the_metrics_keep_their_names(server):
-    server.tokens([1, 9], max_tokens=1)
+    server.generate([1, 9], max_tokens=1)
 
     assert {f"blockserve_{name}" for name in METRICS} <= server.metrics().keys()
 
@@ -57,7 +59,9 @@ def test_the_page_keeps_its_route(server):
 
 
 def test_a_choice_has_its_decode_order(server):
-    response = server.post(prompt=[1, 9], max_tokens=1, vllm_xargs={"decode_order": 1, "block_length": 1})
+    response = server.post(
+        prompt=[1, 9], max_tokens=1, vllm_xargs={"decode_order": 1, "block_length": 1}
+    )
 
     assert response.json()["choices"][0]["decode_order"] == [1]
 

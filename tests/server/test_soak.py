@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
-from harness import nonsense
+from prompts import random_prompt
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +24,12 @@ OPTIONS = [
     {"guidance": 0.5, "rule": "quota", "steps": 2, "end_tokens": "last", "decode_order": True},
     {"rule": "dream", "steps": 5},
 ]
-SAMPLING = [{}, {}, {"temperature": 0.8, "seed": 5, "top_k": 10}, {"frequency_penalty": 0.7, "logprobs": 2}]
+SAMPLING = [
+    {},
+    {},
+    {"temperature": 0.8, "seed": 5, "top_k": 10},
+    {"frequency_penalty": 0.7, "logprobs": 2},
+]
 INVALID = [
     {"prompt": ""},
     {"prompt": [9] * 512},
@@ -41,23 +46,29 @@ HEAVY = [
     {},
     {},
     {"n": 200, "temperature": 1},
-    {"max_tokens": 400, "vllm_xargs": {"block_length": 512, "cache": "none", "rule": "quota", "watch": True}},
+    {
+        "max_tokens": 400,
+        "vllm_xargs": {"block_length": 512, "cache": "none", "rule": "quota", "watch": True},
+    },
 ]
 
 
 def memory(server):
-    return sum(process.memory_info().rss for process in [server.process, *server.process.children(recursive=True)])
+    return sum(
+        process.memory_info().rss
+        for process in [server.process, *server.process.children(recursive=True)]
+    )
 
 
 def test_soak(server):
     rng, deadline = random.Random(0), time.monotonic() + SECONDS
     kinds = [
-        {"prompt": nonsense(rng.randint(1, 80), n), "max_tokens": rng.choice([8, 40, 200])}
+        {"prompt": random_prompt(rng.randint(1, 80), n), "max_tokens": rng.choice([8, 40, 200])}
         | {"vllm_xargs": rng.choice(OPTIONS), "ignore_eos": rng.random() < 0.7}
         | rng.choice(SAMPLING)
         for n in range(NUM_KINDS)
     ]
-    alone = [server.tokens(**kind) for kind in kinds]
+    alone = [server.generate(**kind) for kind in kinds]
 
     def client(number):
         assert time.monotonic() < deadline
@@ -66,12 +77,21 @@ def test_soak(server):
         if number % 10 == 0:
             return f"invalid {server.post(**kinds[kind] | own.choice(INVALID), stream=own.random() < 0.5).status_code}"
         if number % 10 == 1:
-            body = kinds[kind] | {"model": "model", "stream": True, "max_tokens": 256, "ignore_eos": True}
+            body = kinds[kind] | {
+                "model": "model",
+                "stream": True,
+                "max_tokens": 256,
+                "ignore_eos": True,
+            }
             body |= own.choice(HEAVY)
-            with requests.post(f"{server.url}/v1/completions", json=body, stream=True, timeout=120) as reply:
+            with requests.post(
+                f"{server.url}/v1/completions", json=body, stream=True, timeout=120
+            ) as reply:
                 assert next(reply.iter_lines()).startswith((b"data: ", b": blockserve "))
                 return f"left {reply.status_code}"
-        return "same" if server.tokens(**kinds[kind]) == alone[kind] else f"different {kinds[kind]}"
+        return (
+            "same" if server.generate(**kinds[kind]) == alone[kind] else f"different {kinds[kind]}"
+        )
 
     before, outcomes, used = server.metrics(), Counter(), []
     with ThreadPoolExecutor(NUM_CLIENTS) as pool:
@@ -79,13 +99,22 @@ def test_soak(server):
             outcomes[outcome] += 1
             if done in (NUM_REQUESTS // 3, NUM_REQUESTS):
                 used.append(memory(server) / 2**20)
-    server.tokens([1], max_tokens=1)  # vLLM reports after a pass, so this one reports the last aborts.
+    server.generate(
+        [1], max_tokens=1
+    )  # vLLM reports after a pass, so this one reports the last aborts.
     after = server.metrics()
     preemptions = after["num_preemptions_total"] - before["num_preemptions_total"]
-    print(dict(outcomes), f"{preemptions:.0f} preemptions; MiB after a third and at the end: {used}")
+    print(
+        dict(outcomes), f"{preemptions:.0f} preemptions; MiB after a third and at the end: {used}"
+    )
 
     tenth = NUM_REQUESTS // 10
     assert outcomes == {"same": 8 * tenth, "invalid 400": tenth, "left 200": tenth}
     assert preemptions > 0
-    assert after["kv_cache_usage_perc"] == after["num_requests_running"] == after["num_requests_waiting"] == 0
+    assert (
+        after["kv_cache_usage_perc"]
+        == after["num_requests_running"]
+        == after["num_requests_waiting"]
+        == 0
+    )
     assert used[1] <= 1.05 * used[0]

@@ -5,4 +5,8 @@ from vllm_blockserve.cli.check.verdict import Status
 
 
 def failed_checks(engine):
-    return [verdict.description for verdict in check_logprobs(engine.llm) if verdict.status is Status.FAILED]
+    return [
+        verdict.description
+        for verdict in check_logprobs(engine.llm)
+        if verdict.status is Status.FAILED
+    ]

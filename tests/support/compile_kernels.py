@@ -11,7 +11,9 @@ from triton.runtime.jit import JITFunction, mangle_type
 from blockserve_kernels import kv_write, propose, selection, transfer
 
 name = sys.argv[1]
-target = GPUTarget("hip", name, 64) if name.startswith("gfx") else GPUTarget("cuda", int(name[3:]), 32)
+target = (
+    GPUTarget("hip", name, 64) if name.startswith("gfx") else GPUTarget("cuda", int(name[3:]), 32)
+)
 
 
 def type_of(argument):
@@ -19,14 +21,18 @@ def type_of(argument):
 
 
 def build(kernel, *args, grid, warmup, num_warps=4, **constants):
-    signature = dict(zip(kernel.arg_names, map(type_of, args))) | dict.fromkeys(constants, "constexpr")
-    built = triton.compile(ASTSource(kernel, signature, constants), target, {"num_warps": num_warps})
+    signature = dict(zip(kernel.arg_names, map(type_of, args))) | dict.fromkeys(
+        constants, "constexpr"
+    )
+    built = triton.compile(
+        ASTSource(kernel, signature, constants), target, {"num_warps": num_warps}
+    )
     assert built.asm["hsaco" if target.backend == "hip" else "cubin"].startswith(b"\x7fELF")
     print(kernel.__name__)
 
 
 JITFunction.run = build
-shape = selection.Shape(torch.device("cpu"), torch.bfloat16, 152064, 4, 128, 16, 151666)
+shape = selection.KernelShape(torch.device("cpu"), torch.bfloat16, 152064, 4, 128, 16, 151666)
 selection._try_write_kv(kv_write.write_kv, shape)
 selection._try_propose(propose.propose, shape)
 selection._try_transfer(transfer.transfer, shape)

@@ -1,13 +1,13 @@
 """Errors in how the engine reads a checkpoint, planted before it starts. `blockserve check` must find each."""
 
 from vllm_blockserve.decoding.schemes import BlockCausal, CausalPrefix
-from vllm_blockserve.models.family import Family
+from vllm_blockserve.models.family import ModelFamily
 from vllm_blockserve.models.registry import FAMILIES
 from vllm_blockserve.models.tensor_check import TensorCheck
 
 
 def wrong_rope_theta(monkeypatch, factor=0.1):
-    from_dict = Family.from_dict.__func__
+    from_dict = ModelFamily.from_dict.__func__
 
     def misread(cls, fields, **settings):
         config = from_dict(cls, fields, **settings)
@@ -17,7 +17,7 @@ def wrong_rope_theta(monkeypatch, factor=0.1):
         vars(config).pop("rope_theta", None)
         return config
 
-    monkeypatch.setattr(Family, "from_dict", classmethod(misread))
+    monkeypatch.setattr(ModelFamily, "from_dict", classmethod(misread))
 
 
 def wrong_logit_shift(monkeypatch):
@@ -27,12 +27,18 @@ def wrong_logit_shift(monkeypatch):
 
 def wrong_block_edge(monkeypatch):
     """The prompt's positions see twice as far ahead as they should."""
-    monkeypatch.setattr(BlockCausal, "stride", lambda self, block_length: 2 * block_length)
     monkeypatch.setattr(
-        BlockCausal, "first_start", lambda self, prompt_len, block_length: prompt_len - prompt_len % block_length
+        BlockCausal, "causal_block_size", lambda self, block_length: 2 * block_length
     )
-    monkeypatch.setattr(CausalPrefix, "stride", lambda self, block_length: 2)
-    monkeypatch.setattr(CausalPrefix, "first_start", lambda self, prompt_len, block_length: prompt_len)
+    monkeypatch.setattr(
+        BlockCausal,
+        "first_block_start",
+        lambda self, prompt_len, block_length: prompt_len - prompt_len % block_length,
+    )
+    monkeypatch.setattr(CausalPrefix, "causal_block_size", lambda self, block_length: 2)
+    monkeypatch.setattr(
+        CausalPrefix, "first_block_start", lambda self, prompt_len, block_length: prompt_len
+    )
 
 
 def lost_layer(monkeypatch):

@@ -14,8 +14,20 @@ MODERNBERT = "answerdotai/ModernBERT-base"
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 SMOLLM2_UNUSED_TOKEN = "<empty_output>"
 
-TOKENIZER_FILES = ["tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "generation_config.json"]
-SHARED_FIELDS = ["vocab_size", "rms_norm_eps", "rope_theta", "bos_token_id", "eos_token_id", "torch_dtype"]
+TOKENIZER_FILES = [
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "special_tokens_map.json",
+    "generation_config.json",
+]
+SHARED_FIELDS = [
+    "vocab_size",
+    "rms_norm_eps",
+    "rope_theta",
+    "bos_token_id",
+    "eos_token_id",
+    "torch_dtype",
+]
 LLADA_FIELDS = {
     "hidden_size": "d_model",
     "intermediate_size": "mlp_hidden_size",
@@ -42,7 +54,11 @@ FORMATS = {
         "architectures": ["NemotronLabsDiffusionModel"],
         "block_size": 1,
     },
-    "fast-dllm-v2": {"model_type": "Fast_dLLM_Qwen", "architectures": ["Fast_dLLM_QwenForCausalLM"], "bd_size": 1},
+    "fast-dllm-v2": {
+        "model_type": "Fast_dLLM_Qwen",
+        "architectures": ["Fast_dLLM_QwenForCausalLM"],
+        "bd_size": 1,
+    },
     "dream": {"model_type": "Dream", "architectures": ["DreamModel"]},
     "llada": {"model_type": "llada", "architectures": ["LLaDAModelLM"]},
 }
@@ -50,7 +66,11 @@ FORMATS = {
 
 def download(name):
     try:
-        return Path(snapshot_download(name, allow_patterns=["config.json", "model.safetensors", *TOKENIZER_FILES]))
+        return Path(
+            snapshot_download(
+                name, allow_patterns=["config.json", "model.safetensors", *TOKENIZER_FILES]
+            )
+        )
     except (HfHubHTTPError, LocalEntryNotFoundError) as error:
         pytest.skip(f"the hub refused to download {name}: {error}")
 
@@ -61,7 +81,9 @@ def save_smollm2_as(format_name, folder, **config_changes):
     llama = json.loads((source / "config.json").read_text())
     added_tokens = json.loads((source / "tokenizer.json").read_text())["added_tokens"]
     config = FORMATS[format_name] | {name: llama[name] for name in SHARED_FIELDS}
-    config["mask_token_id"] = next(token["id"] for token in added_tokens if token["content"] == SMOLLM2_UNUSED_TOKEN)
+    config["mask_token_id"] = next(
+        token["id"] for token in added_tokens if token["content"] == SMOLLM2_UNUSED_TOKEN
+    )
     for name, llada_name in LLADA_FIELDS.items():
         config[llada_name if format_name == "llada" else name] = llama[name]
 

@@ -2,12 +2,12 @@
 
 import torch
 from checkpoints import weights_of
-from harness import goldens
+from toys import reference_outputs
 
 
 def assert_reference(engine, family):
-    cases = sorted(goldens(family), key=lambda case: case.get("passes", 999))[:12]
-    assert engine.run_goldens(cases) == [case["tokens"] for case in cases]
+    cases = sorted(reference_outputs(family), key=lambda case: case.get("passes", 999))[:12]
+    assert engine.generate_cases(cases) == [case["tokens"] for case in cases]
 
 
 def send_one_by_one(engine, family, spoiled=False):

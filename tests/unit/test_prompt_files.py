@@ -12,19 +12,36 @@ FILES = {
         f'{{"prompt": "{FIRST}", "answer": "ici", "max_tokens": 64.0}}\n\n{json.dumps(SECOND)}\n',
         BOTH,
     ),
-    "a.json": (json.dumps([{"Question": FIRST, "answer": "ici", "max_tokens": "64"}, SECOND], indent=1), BOTH),
-    "comma.csv": (f'id,Prompt,answer,Max Tokens\n1,"{FIRST}",ici,64\n,,,\n\n2,"Say ""hi""",,\n', BOTH),
-    "semicolon.CSV": (f'sep=;\nMy prompts;;\nprompt;answer;max_tokens\n"{FIRST}";ici;64,0\n;;\n"Say ""hi"""\n', BOTH),
+    "a.json": (
+        json.dumps([{"Question": FIRST, "answer": "ici", "max_tokens": "64"}, SECOND], indent=1),
+        BOTH,
+    ),
+    "comma.csv": (
+        f'id,Prompt,answer,Max Tokens\n1,"{FIRST}",ici,64\n,,,\n\n2,"Say ""hi""",,\n',
+        BOTH,
+    ),
+    "semicolon.CSV": (
+        f'sep=;\nMy prompts;;\nprompt;answer;max_tokens\n"{FIRST}";ici;64,0\n;;\n"Say ""hi"""\n',
+        BOTH,
+    ),
     "a.tsv": (f'text\tanswer\tmax_tokens\n{FIRST}\tici\t64\nSay "hi"\t\t\n', BOTH),
-    "pasted.csv": (f'```csv\nprompt,answer,max_tokens\n"{FIRST}",ici,6.4E+01\n{SECOND}\n```\n', BOTH),
+    "pasted.csv": (
+        f'```csv\nprompt,answer,max_tokens\n"{FIRST}",ici,6.4E+01\n{SECOND}\n```\n',
+        BOTH,
+    ),
     "a.txt": (f"{FIRST}\n  \n{SECOND}", [Request(FIRST), Request(SECOND)]),
     "lines.csv": ('prompt\n"one\n\ntwo"\n', [Request("one\n\ntwo")]),
-    "chat.jsonl": ('{"messages": [{"role": "user", "content": "hi"}]}', [Request([{"role": "user", "content": "hi"}])]),
+    "chat.jsonl": (
+        '{"messages": [{"role": "user", "content": "hi"}]}',
+        [Request([{"role": "user", "content": "hi"}])],
+    ),
 }
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
 @pytest.mark.parametrize("name", FILES)
 def test_files_as_people_save_them(tmp_path, name, encoding, newline):
     text, wanted = FILES[name]
@@ -35,7 +52,11 @@ def test_files_as_people_save_them(tmp_path, name, encoding, newline):
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("a.jsonl", b'{"prompt": "a"}\n\n{"prompt": "b"\n{"prompt": "c"}\n', "line 3: not valid JSON"),
+        (
+            "a.jsonl",
+            b'{"prompt": "a"}\n\n{"prompt": "b"\n{"prompt": "c"}\n',
+            "line 3: not valid JSON",
+        ),
         ("a.jsonl", b'{"prompt": "a"}\n{"promt": "b"}\n', "line 2: no prompt"),
         ("a.jsonl", b'{"prompt": 7}\n', "line 1: prompt=7 is not a string"),
         ("a.jsonl", b'"a"\n{"messages": ["hi"]}\n', "line 2: messages must be"),
@@ -71,14 +92,35 @@ def turns(*texts, first=("user", "assistant")):
             {"instruction": "Reverse.", "input": "fox owl", "output": "owl fox"},
             Request("Reverse.\n\nfox owl", "owl fox"),
         ),
-        ({"instruction": "Hi", "input": "", "output": "Yo", "text": "### Instruction: Hi Yo"}, Request("Hi", "Yo")),
-        ({"instruction": "Who?", "context": "Ann", "response": "A", "category": "qa"}, Request("Who?\n\nAnn", "A")),
-        ({"messages": turns("a", "b", "c", "d"), "prompt": "a"}, Request(turns("a", "b", "c"), "d")),
-        ({"conversations": [{"from": "human", "value": "a"}, {"from": "gpt", "value": "b"}]}, Request(turns("a"), "b")),
+        (
+            {"instruction": "Hi", "input": "", "output": "Yo", "text": "### Instruction: Hi Yo"},
+            Request("Hi", "Yo"),
+        ),
+        (
+            {"instruction": "Who?", "context": "Ann", "response": "A", "category": "qa"},
+            Request("Who?\n\nAnn", "A"),
+        ),
+        (
+            {"messages": turns("a", "b", "c", "d"), "prompt": "a"},
+            Request(turns("a", "b", "c"), "d"),
+        ),
+        (
+            {"conversations": [{"from": "human", "value": "a"}, {"from": "gpt", "value": "b"}]},
+            Request(turns("a"), "b"),
+        ),
         ({"prompt": turns("a"), "completion": "b"}, Request(turns("a"), "b")),
-        ({"system_prompt": "s", "question": "q"}, Request(turns("s", "q", first=("system", "user")))),
-        ({"prompt": "def f():\n", "canonical_solution": "return 1 + 2", "test": "a b c d"}, Request("def f():\n")),
-        ({"prompt": "  e\u0301\ufeff\r\n", "_context": "left out on purpose"}, Request("  e\u0301\ufeff\r\n")),
+        (
+            {"system_prompt": "s", "question": "q"},
+            Request(turns("s", "q", first=("system", "user"))),
+        ),
+        (
+            {"prompt": "def f():\n", "canonical_solution": "return 1 + 2", "test": "a b c d"},
+            Request("def f():\n"),
+        ),
+        (
+            {"prompt": "  e\u0301\ufeff\r\n", "_context": "left out on purpose"},
+            Request("  e\u0301\ufeff\r\n"),
+        ),
     ],
 )
 def test_common_layouts_are_read_whole_and_as_saved(tmp_path, record, wanted):
@@ -89,7 +131,10 @@ def test_common_layouts_are_read_whole_and_as_saved(tmp_path, record, wanted):
 @pytest.mark.parametrize(
     ("record", "message"),
     [
-        ({"question": "Who?", "context": "Ann", "choices": ["a", "b"]}, "the text in context, choices may belong"),
+        (
+            {"question": "Who?", "context": "Ann", "choices": ["a", "b"]},
+            "the text in context, choices may belong",
+        ),
         ({"prompt": "a", "question": "b"}, "the text in question"),
         ({"question": "Why?", "background": "It was a dark night."}, "the text in background"),
         ({"messages": turns("a", first=["assistant"])}, "no turn for the model to answer"),

@@ -6,7 +6,11 @@ import importlib.util
 import pytest
 
 from vllm_blockserve.cli.main import build_parser
-from vllm_blockserve.decoding.options import RequestOptions, read_request_options, read_server_options
+from vllm_blockserve.decoding.options import (
+    RequestOptions,
+    parse_request_options,
+    parse_server_options,
+)
 from vllm_blockserve.toy import TOYS
 
 # Each option's default, and values that it takes.
@@ -87,14 +91,14 @@ def test_the_request_options_keep_their_defaults():
 def test_the_server_options_keep_their_defaults():
     released = {name: default for name, (default, _) in SERVER_OPTIONS.items()}
 
-    assert dataclasses.asdict(read_server_options({})).items() >= released.items()
+    assert dataclasses.asdict(parse_server_options({})).items() >= released.items()
 
 
 @pytest.mark.parametrize(("name", "value"), each_value(REQUEST_OPTIONS))
 def test_a_request_takes_the_option(name, value):
     given = COMPANIONS.get(name, {}) | {name: value}
 
-    assert getattr(read_request_options(given, RequestOptions()), name) == value
+    assert getattr(parse_request_options(given, RequestOptions()), name) == value
 
 
 @pytest.mark.parametrize(
@@ -102,7 +106,7 @@ def test_a_request_takes_the_option(name, value):
     [(name, value) for name, value in each_value(REQUEST_OPTIONS) if name not in NO_SERVER_DEFAULT],
 )
 def test_a_server_takes_the_request_option_as_a_default(name, value):
-    options = read_server_options({"blockserve": {name: value}})
+    options = parse_server_options({"blockserve": {name: value}})
 
     assert getattr(options.defaults, name) == value
 
@@ -111,7 +115,7 @@ def test_a_server_takes_the_request_option_as_a_default(name, value):
 def test_a_server_takes_the_option(name, value):
     given = COMPANIONS.get(name, {}) | {name: value}
 
-    assert getattr(read_server_options({"blockserve": given}), name) == value
+    assert getattr(parse_server_options({"blockserve": given}), name) == value
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -21,7 +21,11 @@ BLOCK, THRESHOLD = 32, 0.9
 
 class DenseRun:
     def __init__(
-        self, model: ReferenceModel, family: Any, prompts: Sequence[Prompt], stop_ids: Collection[int]
+        self,
+        model: ReferenceModel,
+        family: Any,
+        prompts: Sequence[Prompt],
+        stop_ids: Collection[int],
     ) -> None:
         self.model, self.prompts, self.stop_ids = model, prompts, stop_ids
         self.family = family
@@ -58,7 +62,11 @@ class DenseRun:
     def _denoise(self, group: list[int], suffix: int, vanilla: bool) -> None:
         """Add the next block to each row of the group."""
         model, rows = self.model, [self.rows[index] for index in group]
-        mask_id, shift, start = model.config.mask_token_id, model.config.logit_shift, max(map(len, rows))
+        mask_id, shift, start = (
+            model.config.mask_token_id,
+            model.config.logit_shift,
+            max(map(len, rows)),
+        )
         padded = [[-1] * (start - len(row)) + row + [mask_id] * (BLOCK + suffix) for row in rows]
         ids = torch.tensor(padded, device=model.device)
         visible, at = ids >= 0, slice(start, start + BLOCK)
@@ -66,7 +74,9 @@ class DenseRun:
         block = ids.clamp_(min=0)[:, at]
         cache: KVCache = {}
         while (masked := block == mask_id).any():
-            self._record_pass(group, BLOCK if cache else ids.shape[1], ids.shape[1], refresh=not cache)
+            self._record_pass(
+                group, BLOCK if cache else ids.shape[1], ids.shape[1], refresh=not cache
+            )
             if cache:
                 hidden = model.forward(block, positions[:, at], visible, cache, at).roll(shift, 1)
             else:
@@ -77,7 +87,11 @@ class DenseRun:
             confidence, best = self._propose(hidden)
             confidence = confidence.masked_fill(~masked, -1)
             fixed = torch.zeros_like(masked) if vanilla else confidence >= THRESHOLD
-            block.copy_(best.where(fixed.scatter(1, confidence.argmax(1, keepdim=True), True) & masked, block))
+            block.copy_(
+                best.where(
+                    fixed.scatter(1, confidence.argmax(1, keepdim=True), True) & masked, block
+                )
+            )
         for index, tokens in zip(group, block.tolist()):
             self._extend(index, tokens)
 
@@ -89,7 +103,9 @@ class DenseRun:
     def _record_pass(self, group: list[int], columns: int, width: int, refresh: bool) -> None:
         tokens = len(group) * columns
         size = PassSize(tokens, tokens, tokens * width, tokens * width, len(group) * width)
-        self.trace.add_pass(size, {index: "W" if index in self.ended else "DR"[refresh] for index in group}, refresh)
+        self.trace.add_pass(
+            size, {index: "W" if index in self.ended else "DR"[refresh] for index in group}, refresh
+        )
 
     def _extend(self, index: int, block: list[int]) -> None:
         self.rows[index] += block
@@ -97,7 +113,9 @@ class DenseRun:
             return
         reply, limit = self.trace.replies[index], self.prompts[index].max_tokens
         reply.first_token = reply.first_token or self.trace.now()
-        useful = next((place for place, token in enumerate(block) if token in self.stop_ids), len(block))
+        useful = next(
+            (place for place, token in enumerate(block) if token in self.stop_ids), len(block)
+        )
         reply.tokens = (reply.tokens + block[:useful])[:limit]
         if useful < len(block) or len(reply.tokens) == limit:
             self.ended.add(index)
@@ -115,18 +133,21 @@ class KeptKVRun(DenseRun):
     def _generate(self, group: list[int]) -> None:
         model, config, rows = self.model, self.family, [self.rows[index] for index in group]
         length, mask_id = config.default_options().block_length, config.mask_token_id
-        starts = [config.reach.first_start(len(row), length) for row in rows]
+        starts = [config.scheme.first_block_start(len(row), length) for row in rows]
         tails, width = [len(row) - start for row, start in zip(rows, starts)], max(*starts, 1)
         ids = torch.tensor(
-            [[-1] * (width - start) + row[:start] for row, start in zip(rows, starts)], device=model.device
+            [[-1] * (width - start) + row[:start] for row, start in zip(rows, starts)],
+            device=model.device,
         )
-        block = ids.new_tensor([(row[start:] + [mask_id] * length)[:length] for row, start in zip(rows, starts)])
+        block = ids.new_tensor(
+            [(row[start:] + [mask_id] * length)[:length] for row, start in zip(rows, starts)]
+        )
         masked = torch.arange(length, device=model.device) >= ids.new_tensor(tails)[:, None]
         cache: KVCache = {}
         visible = ids >= 0
         while not self.ended.issuperset(group):
             last = self._commit(group, ids.clamp(min=0), visible, cache)
-            if config.reach.seeds:
+            if config.scheme.predicts_first_token:
                 block[:, 0] = self._propose(last)[1].where(masked[:, 0], block[:, 0])
                 masked[:, 0] = False
             visible = torch.cat([visible, torch.ones_like(masked)], 1)
@@ -144,20 +165,31 @@ class KeptKVRun(DenseRun):
         """Keep the KV of the last columns, and give the very last one's hidden state."""
         config, count, width = self.family, ids.shape[1], visible.shape[1]
         positions = (visible.cumsum(1) - 1).clamp(min=0)
-        runs = positions // config.reach.stride(config.default_options().block_length)
+        runs = positions // config.scheme.causal_block_size(config.default_options().block_length)
         # Padding sees itself, so that no row of the mask is empty.
-        sees = (runs[:, None] <= runs[:, -count:, None]) & (visible[:, None] == visible[:, -count:, None])
+        sees = (runs[:, None] <= runs[:, -count:, None]) & (
+            visible[:, None] == visible[:, -count:, None]
+        )
         self._record_pass(group, count, width, refresh=True)
         at = slice(width - count, width) if cache else None
         return self.model.forward(ids, positions[:, -count:], sees, cache, at)[:, -1]
 
-    def _fill(self, group: list[int], block: Tensor, masked: Tensor, visible: Tensor, cache: KVCache) -> None:
+    def _fill(
+        self, group: list[int], block: Tensor, masked: Tensor, visible: Tensor, cache: KVCache
+    ) -> None:
         config, length, width = self.family, block.shape[1], visible.shape[1]
-        positions, threshold = visible.cumsum(1)[:, -length:] - 1, config.default_options().threshold
-        parts = torch.arange(length, device=block.device) // config.reach.proposing_length(config.default_options())
+        positions, threshold = (
+            visible.cumsum(1)[:, -length:] - 1,
+            config.default_options().threshold,
+        )
+        parts = torch.arange(length, device=block.device) // config.scheme.sub_block_length(
+            config.default_options()
+        )
         while masked.any():
             self._record_pass(group, length, width, refresh=False)
-            hidden = self.model.forward(block, positions, visible, cache, slice(width - length, width))
+            hidden = self.model.forward(
+                block, positions, visible, cache, slice(width - length, width)
+            )
             confidence, best = self._propose(hidden.roll(config.logit_shift, 1))
             candidates = masked & (parts == parts[masked.int().argmax(1), None])
             confidence = confidence.masked_fill(~candidates, -1)

@@ -5,7 +5,9 @@ import re
 import warnings
 
 # A fence at the start of a line, and what follows it up to the next fence or the end.
-FENCED = re.compile(r"^[ \t]*```[ \t]*\w*[ \t]*\r?\n(.*?)(?:^[ \t]*```|\Z)", re.DOTALL | re.MULTILINE)
+FENCED = re.compile(
+    r"^[ \t]*```[ \t]*\w*[ \t]*\r?\n(.*?)(?:^[ \t]*```|\Z)", re.DOTALL | re.MULTILINE
+)
 DEFINITIONS = (
     ast.Import,
     ast.ImportFrom,
@@ -38,11 +40,17 @@ def _best(blocks: list[str]) -> str:
 def _code_after(prompt: str, text: str) -> str:
     """The longest run of lines that parses, from the first one that is code, without trailing calls and tests."""
     lines = text.splitlines(keepends=True)
-    openings = [index for index, line in enumerate(lines) if re.match(r"(def|import|from|class) ", line)]
+    openings = [
+        index for index, line in enumerate(lines) if re.match(r"(def|import|from|class) ", line)
+    ]
     for start in (0, *openings[:1]):
         for end in range(len(lines), start, -1):
             code = "".join(lines[start:end])
-            if code.strip() and (body := _statements(prompt + code)) and isinstance(body[-1], DEFINITIONS):
+            if (
+                code.strip()
+                and (body := _statements(prompt + code))
+                and isinstance(body[-1], DEFINITIONS)
+            ):
                 return code
     return ""
 

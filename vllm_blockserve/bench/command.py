@@ -34,19 +34,27 @@ def bench(args: argparse.Namespace) -> int:
         print(report.write(args.report))
         return 0
     _check_flags(args)
-    own_prompts = [request for path in args.prompts for request in read_prompts(path, args.encoding)]
+    own_prompts = [
+        request for path in args.prompts for request in read_prompts(path, args.encoding)
+    ]
     if args.list_prompts:
         print(*(json.dumps(asdict(request)) for request in own_prompts), sep="\n")
         return 0
-    args.models = args.models or [f"toy-{name}:{'tiny' if args.quick else 'mid'}" for name in ("llada", "dream")]
+    args.models = args.models or [
+        f"toy-{name}:{'tiny' if args.quick else 'mid'}" for name in ("llada", "dream")
+    ]
     names = [*args.workloads, *args.tasks, *map(str, args.prompts)]
     runs = experiments.plan(args.experiments, names, args.batch_sizes, args.quick)
     if not (
         runs := [
-            run for run in runs if run.system in args.systems or (run.system == "static" and "authors" in args.systems)
+            run
+            for run in runs
+            if run.system in args.systems or (run.system == "static" and "authors" in args.systems)
         ]
     ):
-        raise ValueError(f"the experiments {', '.join(args.experiments)} use none of {', '.join(args.systems)}")
+        raise ValueError(
+            f"the experiments {', '.join(args.experiments)} use none of {', '.join(args.systems)}"
+        )
 
     path, status = _start_results(args), 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -78,8 +86,12 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise ValueError("--datasets and --allow-code-execution need --tasks")
     if (args.encoding or args.list_prompts) and not args.prompts:
         raise ValueError("--encoding and --list-prompts need --prompts")
-    if set(args.experiments) & set(INFILL_EXPERIMENTS) and (not args.prompts or args.tasks or args.workloads):
-        raise ValueError(f"{' and '.join(INFILL_EXPERIMENTS)} cut holes in passages of text; give those in --prompts")
+    if set(args.experiments) & set(INFILL_EXPERIMENTS) and (
+        not args.prompts or args.tasks or args.workloads
+    ):
+        raise ValueError(
+            f"{' and '.join(INFILL_EXPERIMENTS)} cut holes in passages of text; give those in --prompts"
+        )
     for task in args.tasks:
         require_consent(task, args.allow_code_execution)
 
@@ -91,8 +103,14 @@ def _start_results(args: argparse.Namespace) -> Path:
     now = datetime.now(UTC)
     names = (f"bench-{now:%Y%m%d-%H%M%S}{f'-{n}' * bool(n)}.json" for n in count())
     path = next(args.out / name for name in names if not (args.out / name).exists())
-    header = {"created": now.isoformat(timespec="seconds"), "complete": False, "settings": vars(args)}
-    results.save(path, header | {"versions": machine.versions(), "hardware": machine.hardware(), "runs": []})
+    header = {
+        "created": now.isoformat(timespec="seconds"),
+        "complete": False,
+        "settings": vars(args),
+    }
+    results.save(
+        path, header | {"versions": machine.versions(), "hardware": machine.hardware(), "runs": []}
+    )
     return path
 
 
@@ -140,9 +158,13 @@ def _records(
     from vllm_blockserve.tools.engine import read_model_config
 
     def starting(run: Run) -> None:
-        progress.set_postfix_str(f"{run.experiments[0]} {run.workload} {label(run.system, run.settings)}")
+        progress.set_postfix_str(
+            f"{run.experiments[0]} {run.workload} {label(run.system, run.settings)}"
+        )
 
-    workloads = {name: _workload(name, args) for name in dict.fromkeys(run.workload for run in runs)}
+    workloads = {
+        name: _workload(name, args) for name in dict.fromkeys(run.workload for run in runs)
+    }
     config = read_model_config(checkpoints.resolve(model), args.engine_args)
     if runs[0].experiments[0] in INFILL_EXPERIMENTS:
         infill = InfillRunner(config, workloads, args)
@@ -159,7 +181,9 @@ def _records(
     subject = Subject(config, workloads, runs, args)
     for repeat in range(args.repeats):
         if "online" in runs[0].experiments:
-            yield from ((repeat, run, record) for run, record in measure_online(subject, runs, starting))
+            yield from (
+                (repeat, run, record) for run, record in measure_online(subject, runs, starting)
+            )
             continue
         for run in subject.in_order(runs):
             starting(run)
@@ -167,10 +191,15 @@ def _records(
 
 
 def _workload(name: str, args: argparse.Namespace) -> Workload:
-    limit, size = args.max_tokens or DEFAULT_LIMIT, args.requests or (QUICK_REQUESTS if args.quick else None)
+    limit, size = (
+        args.max_tokens or DEFAULT_LIMIT,
+        args.requests or (QUICK_REQUESTS if args.quick else None),
+    )
     if name in args.tasks:
         judge = Judge(args.judge_url, args.judge_model) if args.judge_url else None
-        return HarnessTask(name, size, args.datasets, args.allow_code_execution, judge).workload(limit)
+        return HarnessTask(name, size, args.datasets, args.allow_code_execution, judge).workload(
+            limit
+        )
     if Path(name) in args.prompts:
         return Workload(name, read_prompts(Path(name), args.encoding)[:size], limit)
     scale = QUICK_SCALE if args.quick else 1

@@ -20,19 +20,40 @@ class Network(NamedTuple):
 
     @classmethod
     def of(cls, config: Any) -> "Network":
-        width, layers, mlp, idle = config.hidden_size, config.num_hidden_layers, config.intermediate_size, 0
+        width, layers, mlp, idle = (
+            config.hidden_size,
+            config.num_hidden_layers,
+            config.intermediate_size,
+            0,
+        )
         head_size = getattr(config, "head_dim", None) or width // config.num_attention_heads
         if experts := getattr(config, "num_experts", 0):
-            mlp = (config.num_experts_per_tok + getattr(config, "num_shared_experts", 0)) * config.moe_intermediate_size
-            idle = 3 * layers * width * (experts - config.num_experts_per_tok) * config.moe_intermediate_size
-        attention, kv = head_size * config.num_attention_heads, head_size * config.num_key_value_heads
+            mlp = (
+                config.num_experts_per_tok + getattr(config, "num_shared_experts", 0)
+            ) * config.moe_intermediate_size
+            idle = (
+                3
+                * layers
+                * width
+                * (experts - config.num_experts_per_tok)
+                * config.moe_intermediate_size
+            )
+        attention, kv = (
+            head_size * config.num_attention_heads,
+            head_size * config.num_key_value_heads,
+        )
         return cls(width, layers, attention, kv, mlp, config.vocab_size, idle)
 
     @property
     def layer_matrices(self) -> list[tuple[int, int]]:
         """Outputs and inputs of a layer's products, the one for query, key and value first."""
         width, attention, mlp = self.width, self.attention_width, self.mlp_width
-        return [(attention + 2 * self.kv_width, width), (width, attention), (2 * mlp, width), (width, mlp)]
+        return [
+            (attention + 2 * self.kv_width, width),
+            (width, attention),
+            (2 * mlp, width),
+            (width, mlp),
+        ]
 
     @property
     def num_weights(self) -> int:
@@ -46,10 +67,14 @@ class Network(NamedTuple):
     def flops(self, size: PassSize, skipping: bool = False) -> int:
         """Only what the engine does. With `skipping`, the last layer is for proposals alone once it has K and V."""
         qkv, *rest = (outputs * inputs for outputs, inputs in self.layer_matrices)
-        last_tokens, last_pairs = (size.proposals, size.proposal_pairs) if skipping else (size.tokens, size.pairs)
+        last_tokens, last_pairs = (
+            (size.proposals, size.proposal_pairs) if skipping else (size.tokens, size.pairs)
+        )
         products = size.tokens * (self.layers * qkv + (self.layers - 1) * sum(rest))
         products += last_tokens * sum(rest) + size.proposals * self.words * self.width
-        return 2 * products + 4 * self.attention_width * ((self.layers - 1) * size.pairs + last_pairs)
+        return 2 * products + 4 * self.attention_width * (
+            (self.layers - 1) * size.pairs + last_pairs
+        )
 
     def bytes_read(self, size: PassSize, number_bytes: int = 2) -> int:
         return number_bytes * (self.num_weights + 2 * self.layers * self.kv_width * size.kv_tokens)

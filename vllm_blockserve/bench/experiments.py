@@ -48,10 +48,16 @@ class Run:
     experiments: list[str] = field(default_factory=list, compare=False)
 
 
-def plan(experiments: Sequence[str], workloads: Sequence[str], batches: Sequence[int] | None, quick: bool) -> list[Run]:
+def plan(
+    experiments: Sequence[str], workloads: Sequence[str], batches: Sequence[int] | None, quick: bool
+) -> list[Run]:
     runs: list[Run] = []
     for name in dict.fromkeys(experiments):
-        own = ("short-answer",) if quick and name == "rq1" else OWN_WORKLOADS.get(name, ("short-answer",))
+        own = (
+            ("short-answer",)
+            if quick and name == "rq1"
+            else OWN_WORKLOADS.get(name, ("short-answer",))
+        )
         for workload in workloads or own:
             for system, settings in _runs(name, workload, batches, quick):
                 if (run := Run(workload, system, settings)) not in runs:
@@ -62,10 +68,10 @@ def plan(experiments: Sequence[str], workloads: Sequence[str], batches: Sequence
 
 def for_family(runs: Sequence[Run], family: Any) -> list[Run]:
     """A block-causal family has its authors' sampler as its one yardstick, and lacks some options."""
-    if not family.reach.keeps_kv:
+    if not family.scheme.is_block_causal:
         return list(runs)
     runs = [replace(run, system="authors") if run.system == "static" else run for run in runs]
-    refused = family.reach.refuses.keys()
+    refused = family.scheme.unsupported_options.keys()
     return [
         run
         for run in runs
@@ -74,12 +80,18 @@ def for_family(runs: Sequence[Run], family: Any) -> list[Run]:
     ]
 
 
-def _runs(name: str, workload: str, batches: Sequence[int] | None, quick: bool) -> Iterator[tuple[str, dict]]:
+def _runs(
+    name: str, workload: str, batches: Sequence[int] | None, quick: bool
+) -> Iterator[tuple[str, dict]]:
     def grid(systems: Sequence[str], own_batches: Sequence[int]) -> Iterator[tuple[str, dict]]:
-        return ((system, {"batch": batch}) for batch, system in product(batches or own_batches, systems))
+        return (
+            (system, {"batch": batch}) for batch, system in product(batches or own_batches, systems)
+        )
 
     middle = batches[0] if batches else 8
-    if name == "speed":  # Ours stand between the yardsticks, so that a drift of the machine favours nobody.
+    if (
+        name == "speed"
+    ):  # Ours stand between the yardsticks, so that a drift of the machine favours nobody.
         yardsticks = list(grid(("static", "paper"), (1, 4)))
         yield from yardsticks[:2]
         yield from (("step", {}), ("cycle", {}))
@@ -101,23 +113,39 @@ def _runs(name: str, workload: str, batches: Sequence[int] | None, quick: bool) 
     elif name == "timeline":
         seats = batches[0] if batches else 4
         yield "static", {"batch": seats, "requests": 3 * seats}
-        yield from ((policy, {"seats": seats, "requests": 3 * seats}) for policy in ("cycle", "step"))
+        yield from (
+            (policy, {"seats": seats, "requests": 3 * seats}) for policy in ("cycle", "step")
+        )
     elif name == "host":
-        yield from ((policy, {"waiting": waiting}) for policy in ("step", "cycle") for waiting in (1000, 10_000))
+        yield from (
+            (policy, {"waiting": waiting})
+            for policy in ("step", "cycle")
+            for waiting in (1000, 10_000)
+        )
     elif name == "scaling":
         yield from (("step", {"seats": middle, "times": times}) for times in (1, 10))
     elif name == "drafts":
         for rule in ({}, {"rule": "quota"}):
             yield from (("step", {"seats": 1, "drafts": drafts} | rule) for drafts in (0, 7))
-        yield from (("step", {"drafts": drafts} | seats) for seats in ({"seats": 1}, {}) for drafts in (0, "auto"))
+        yield from (
+            ("step", {"drafts": drafts} | seats)
+            for seats in ({"seats": 1}, {})
+            for drafts in (0, "auto")
+        )
     elif name == "estimate":
-        yield from (("step", {"seats": seats, "drafts": 0, "at_least": 2 * seats}) for seats in ESTIMATED_SEATS)
+        yield from (
+            ("step", {"seats": seats, "drafts": 0, "at_least": 2 * seats})
+            for seats in ESTIMATED_SEATS
+        )
         yield "step", {"seats": 1, "drafts": 7, "at_least": 2}
     elif name == "infill":
         yield from (("step", INFILL_REFERENCE | change) for change in INFILL_CHANGES)
     elif name == "transformers":
         requests = {"requests": 16}
-        baselines = [(system, settings | requests) for system, settings in grid(("transformers",), (1, 2, 4, 8, 16))]
+        baselines = [
+            (system, settings | requests)
+            for system, settings in grid(("transformers",), (1, 2, 4, 8, 16))
+        ]
         yield from baselines[:2]
         yield "step", {"rule": "quota", "cache": "none"} | requests
         yield from baselines[2:]

@@ -10,15 +10,18 @@ from unittest import mock
 
 from vllm_blockserve.bench.engine_runs import add_requests
 from vllm_blockserve.bench.trace import Prompt
-from vllm_blockserve.decoding.protocol import Row
+from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.tools import machine
-from vllm_blockserve.tools.internals import scheduler_of, watching_passes, worker_of
+from vllm_blockserve.tools.internals import get_scheduler, get_worker, observe_requests
 
 
 @contextmanager
 def timing(llm: Any) -> Iterator[dict[str, float]]:
     """Yields the milliseconds so far in whole passes, in the scheduler, and on the device."""
-    spent, block_pass = dict.fromkeys(("pass", "scheduler", "device"), 0.0), worker_of(llm).block_pass
+    spent, block_runner = (
+        dict.fromkeys(("pass", "scheduler", "device"), 0.0),
+        get_worker(llm).block_runner,
+    )
     running: set[str] = set()
 
     def timed(part: str, function: Callable) -> Callable:
@@ -37,39 +40,52 @@ def timing(llm: Any) -> Iterator[dict[str, float]]:
 
         return call
 
-    sampler, kernels = block_pass.sampler, block_pass.sampler.kernels
-    kernels = replace(kernels, propose=timed("device", kernels.propose), transfer=timed("device", kernels.transfer))
-    timed_sampler = replace(sampler, compute_logits=timed("device", sampler.compute_logits), kernels=kernels)
+    sampler, kernels = block_runner.sampler, block_runner.sampler.kernels
+    kernels = replace(
+        kernels,
+        propose=timed("device", kernels.propose),
+        transfer=timed("device", kernels.transfer),
+    )
+    timed_sampler = replace(
+        sampler, compute_logits=timed("device", sampler.compute_logits), kernels=kernels
+    )
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(block_pass, "sampler", timed_sampler))
+        stack.enter_context(mock.patch.object(block_runner, "sampler", timed_sampler))
         for part, owner, names in (
             ("pass", llm.llm_engine.engine_core.engine_core, ["step_fn"]),
-            ("scheduler", scheduler_of(llm), ["schedule", "update_from_output"]),
-            ("device", block_pass.trunk, ["run", "run_to_last_layer"]),
-            ("device", block_pass.model, ["finish"]),
-            ("device", block_pass.kv, ["prepare", "address"]),
-            ("device", block_pass.graphs, ["replay", "replay_with_head"]),
+            ("scheduler", get_scheduler(llm), ["schedule", "update_from_output"]),
+            ("device", block_runner.backbone, ["run", "run_to_last_layer"]),
+            ("device", block_runner.model, ["finish"]),
+            ("device", block_runner.attention, ["prepare", "address"]),
+            ("device", block_runner.full_graphs, ["replay", "replay_with_head"]),
         ):
             for name in (name for name in names if hasattr(owner, name)):
-                stack.enter_context(mock.patch.object(owner, name, timed(part, getattr(owner, name))))
+                stack.enter_context(
+                    mock.patch.object(owner, name, timed(part, getattr(owner, name)))
+                )
         yield spent
 
 
-def host_times(llm: Any, prompts: Sequence[Prompt], num_rows: int, num_passes: int) -> dict[str, float]:
+def host_times(
+    llm: Any, prompts: Sequence[Prompt], num_rows: int, num_passes: int
+) -> dict[str, float]:
     """Median milliseconds of a denoising pass of `num_rows` rows that fix one token each, while the others wait."""
     samples: list[dict[str, float]] = []
-    passes: list[dict[str, Row]] = []
-    one_a_pass = {"threshold": 1} if scheduler_of(llm).rules.strict_threshold else {"rule": "quota"}
+    passes: list[dict[str, SequenceInput]] = []
+    one_a_pass = (
+        {"threshold": 1} if get_scheduler(llm).model_spec.strict_threshold else {"rule": "quota"}
+    )
     add_requests(llm, prompts, one_a_pass, ignore_eos=True)
-    with timing(llm) as spent, watching_passes(llm, passes.append):
+    with timing(llm) as spent, observe_requests(llm, passes.append):
         while len(samples) < num_passes and llm.llm_engine.has_unfinished_requests():
             spent.update(dict.fromkeys(spent, 0.0))
             llm.llm_engine.step()
-            if len(passes[-1]) == num_rows and all(row.first for row in passes[-1].values()):
+            if len(passes[-1]) == num_rows and all(row.start_pos for row in passes[-1].values()):
                 samples.append(spent | {"host": spent["pass"] - spent["device"]})
     llm.llm_engine.abort_request([str(index) for index in range(len(prompts))])
     if not samples:
         raise ValueError(f"the KV pool is too small for a pass of {num_rows} rows")
     return {
-        f"{part}_ms": statistics.median(sample[part] for sample in samples) for part in ("pass", "host", "scheduler")
+        f"{part}_ms": statistics.median(sample[part] for sample in samples)
+        for part in ("pass", "host", "scheduler")
     }

@@ -22,7 +22,11 @@ COLOURS = {
     "cycle": "#cc79a7",
     "step": "#009e73",
 }
-PASS_KINDS = {"R": ("refresh", "#d55e00"), "D": ("denoise", "#0072b2"), "W": ("computed after its stop", "#c8c8c8")}
+PASS_KINDS = {
+    "R": ("refresh", "#d55e00"),
+    "D": ("denoise", "#0072b2"),
+    "W": ("computed after its stop", "#c8c8c8"),
+}
 LENGTH_BUCKETS = 3
 
 Formatter = Callable[[float], str]
@@ -34,7 +38,9 @@ def draw(experiment: str, records: list[Record], path: Path) -> bool:
     plot, width, height = PLOTS[experiment]
     cases = summary.by_case(records)
     figure = Figure(figsize=(width, height * len(cases)), layout="constrained")
-    for panel, ((model, workload), runs) in zip(figure.subfigures(len(cases), squeeze=False).flat, cases.items()):
+    for panel, ((model, workload), runs) in zip(
+        figure.subfigures(len(cases), squeeze=False).flat, cases.items()
+    ):
         panel.suptitle(printable(f"{model}, {workload}"), fontweight="bold", parse_math=False)
         plot(panel, runs)
     figure.savefig(path, dpi=100)
@@ -61,14 +67,24 @@ def _side_by_side(axes: Any, runs: list[Record]) -> list[tuple[Record, float, fl
     axes.set_xticks(range(len(batches)), map(str, batches))
     axes.set_xlabel("batch size")
     return [
-        (r, batches.index(r["settings"]["batch"]) - 0.4 + (systems.index(r["system"]) + 0.5) * width, width)
+        (
+            r,
+            batches.index(r["settings"]["batch"])
+            - 0.4
+            + (systems.index(r["system"]) + 0.5) * width,
+            width,
+        )
         for r in runs
     ]
 
 
-def _bars(axes: Any, runs: list[Record], value: Callable[[Record], float], title: str, text: Formatter) -> None:
+def _bars(
+    axes: Any, runs: list[Record], value: Callable[[Record], float], title: str, text: Formatter
+) -> None:
     for run, place, width in _side_by_side(axes, runs):
-        axes.bar_label(axes.bar(place, value(run), width, color=COLOURS[run["system"]]), fmt=text, fontsize=8)
+        axes.bar_label(
+            axes.bar(place, value(run), width, color=COLOURS[run["system"]]), fmt=text, fontsize=8
+        )
     axes.set_ylabel(title)
     axes.margins(y=0.12)
 
@@ -77,7 +93,8 @@ def _speed(panel: Any, runs: list[Record]) -> None:
     axes = panel.subplots()
     runs = sorted(runs, key=lambda r: list(NAMES).index(r["system"]))
     names = [
-        summary.label(r["system"], r["settings"]) + " (approximate)" * ("refresh_interval" in r["settings"])
+        summary.label(r["system"], r["settings"])
+        + " (approximate)" * ("refresh_interval" in r["settings"])
         for r in runs
     ]
     bars = axes.barh(names, list(map(speed, runs)), color=[COLOURS[r["system"]] for r in runs])
@@ -106,9 +123,16 @@ def _latency_by_length(panel: Any, runs: list[Record]) -> None:
                 place, colour = bucket - 0.4 + (nth + 0.5) * width, COLOURS[run["system"]]
                 axes.plot([place] * len(times), times, ".", color=colour, markersize=4)
                 if np.ptp(times) > 0:
-                    axes.violinplot(times, [place], widths=width, showextrema=False)["bodies"][0].set_color(colour)
-        axes.set_xticks(range(LENGTH_BUCKETS), [f"{n * size}-{(n + 1) * size - 1}" for n in range(LENGTH_BUCKETS)])
-        axes.set(title=f"batch {batch}", xlabel="output tokens", ylabel="latency, s", ylim=(0, None))
+                    axes.violinplot(times, [place], widths=width, showextrema=False)["bodies"][
+                        0
+                    ].set_color(colour)
+        axes.set_xticks(
+            range(LENGTH_BUCKETS),
+            [f"{n * size}-{(n + 1) * size - 1}" for n in range(LENGTH_BUCKETS)],
+        )
+        axes.set(
+            title=f"batch {batch}", xlabel="output tokens", ylabel="latency, s", ylim=(0, None)
+        )
     _bars(ratios, runs, summary.compute_ratio, "effective compute ratio R", "{:.2f}".format)
     _system_legend(runs, ratios)
 
@@ -128,7 +152,10 @@ def _latency_by_batch(panel: Any, runs: list[Record]) -> None:
 def _capacity(panel: Any, runs: list[Record]) -> None:
     axes, run = panel.subplots(), runs[0]
     rows = [run["settings"]["memory_of_static_rows"], run["most_rows"]]
-    axes.bar_label(axes.barh(["static batching", "step"], rows, color=[COLOURS["static"], COLOURS["step"]]), padding=3)
+    axes.bar_label(
+        axes.barh(["static batching", "step"], rows, color=[COLOURS["static"], COLOURS["step"]]),
+        padding=3,
+    )
     axes.invert_yaxis()
     axes.margins(x=0.1)
     axes.set_xlabel(f"requests at once in {run['kv_tokens']:,} tokens of KV")
@@ -139,9 +166,13 @@ def _ablations(panel: Any, runs: list[Record]) -> None:
     panels = panel.subplots(1, len(by_option), sharey=True, squeeze=False)[0]
     for axes, (option, own) in zip(panels, by_option.items()):
         bars = axes.bar(
-            [str(summary.ablated(r)[1]) for r in own], list(map(speed, own)), color=COLOURS[own[0]["system"]]
+            [str(summary.ablated(r)[1]) for r in own],
+            list(map(speed, own)),
+            color=COLOURS[own[0]["system"]],
         )
-        axes.bar_label(bars, ["" if r["accuracy"] is None else f"{r['accuracy']:.0%}" for r in own], fontsize=8)
+        axes.bar_label(
+            bars, ["" if r["accuracy"] is None else f"{r['accuracy']:.0%}" for r in own], fontsize=8
+        )
         axes.set_xlabel(option)
         axes.margins(y=0.12)
     panels[0].set_ylabel("tokens a second (labels: accuracy)")
@@ -156,9 +187,19 @@ def _timeline(panel: Any, runs: list[Record]) -> None:
             for request, kind in members.items():
                 spans.setdefault((int(request), kind), []).append((began, end - began))
         for (request, kind), own in spans.items():
-            axes.broken_barh(own, (request + 0.6, 0.8), facecolor=PASS_KINDS[kind][1], antialiased=False)
-        axes.set_title(f"{NAMES[run['system']]}: {len(ends)} passes, {run['seconds']:.1f} s", loc="left", fontsize=10)
-        axes.set(ylabel="request", ylim=(len(run["requests"]) + 0.6, 0.4), yticks=[1, len(run["requests"])])
+            axes.broken_barh(
+                own, (request + 0.6, 0.8), facecolor=PASS_KINDS[kind][1], antialiased=False
+            )
+        axes.set_title(
+            f"{NAMES[run['system']]}: {len(ends)} passes, {run['seconds']:.1f} s",
+            loc="left",
+            fontsize=10,
+        )
+        axes.set(
+            ylabel="request",
+            ylim=(len(run["requests"]) + 0.6, 0.4),
+            yticks=[1, len(run["requests"])],
+        )
     panels[-1].set(xlabel="seconds", xlim=(0, None))
     _legend(dict(PASS_KINDS.values()), panels[0])
 
@@ -186,7 +227,9 @@ def _infill(panel: Any, runs: list[Record]) -> None:
         "times as fast": [reference["seconds"] / r["seconds"] for r in runs],
     }
     for axes, (title, values) in zip(panel.subplots(1, len(columns), sharey=True), columns.items()):
-        bars = axes.barh(labels, values, color=[COLOURS["vanilla"]] + [COLOURS["step"]] * (len(runs) - 1))
+        bars = axes.barh(
+            labels, values, color=[COLOURS["vanilla"]] + [COLOURS["step"]] * (len(runs) - 1)
+        )
         axes.bar_label(bars, fmt="%.1f" if title.endswith("%") else "%.2f", padding=2)
         axes.set(xlabel=title, xlim=(0, 1.25 * max(values) or 1))
     axes.invert_yaxis()

@@ -9,7 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vllm_blockserve.bench.records import PROMPT_FIELDS, TEXT_FIELDS, LineError, as_request, field_name
+from vllm_blockserve.bench.records import (
+    PROMPT_FIELDS,
+    TEXT_FIELDS,
+    LineError,
+    as_request,
+    field_name,
+)
 from vllm_blockserve.bench.workloads import Request
 
 MAX_BYTES = 2**30
@@ -27,7 +33,9 @@ Records = Iterator[tuple[int, Any]]
 
 def read_prompts(path: Path, encoding: str | None = None) -> list[Request]:
     if (size := path.stat().st_size) > MAX_BYTES:
-        raise ValueError(f"{path} has {size} bytes, and the limit is {MAX_BYTES}; give a part of it")
+        raise ValueError(
+            f"{path} has {size} bytes, and the limit is {MAX_BYTES}; give a part of it"
+        )
     try:
         text = _decode(path.read_bytes(), encoding)
         suffix = path.suffix.lower()
@@ -62,7 +70,9 @@ def _decode(data: bytes, encoding: str | None) -> str:
     text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\x1a"))
     text = re.sub(r'(?m)^\ufeff+|(?<=[}\]])\ufeff+(?=[{\[]\s*["{])', "", text)
     if "\0" in text:
-        raise LineError(text.count("\n", 0, text.index("\0")) + 1, "a NUL byte, so this is not a text file")
+        raise LineError(
+            text.count("\n", 0, text.index("\0")) + 1, "a NUL byte, so this is not a text file"
+        )
     return text
 
 
@@ -81,19 +91,32 @@ def _json_records(text: str) -> Records:
         except json.JSONDecodeError as error:
             # An unclosed object is noticed only on the next line.
             on_one_line = re.match(r"[\[{][^\S\n]*\S", text[start : start + 80])
-            raise LineError(line if on_one_line else error.lineno, f"not valid JSON: {error.msg}") from None
+            raise LineError(
+                line if on_one_line else error.lineno, f"not valid JSON: {error.msg}"
+            ) from None
         except (RecursionError, ValueError) as error:
-            raise LineError(line, f"JSON that is nested too deeply, or has too long a number: {error!s:.80}") from None
-        is_chat = isinstance(value, list) and value and isinstance(value[0], dict) and "role" in value[0]
-        for record in [{"messages": value}] if is_chat else value if isinstance(value, list) else [value]:
+            raise LineError(
+                line, f"JSON that is nested too deeply, or has too long a number: {error!s:.80}"
+            ) from None
+        is_chat = (
+            isinstance(value, list) and value and isinstance(value[0], dict) and "role" in value[0]
+        )
+        for record in (
+            [{"messages": value}] if is_chat else value if isinstance(value, list) else [value]
+        ):
             yield line, record
 
 
 def _csv_records(text: str) -> Records:
-    lines = (text.rstrip().removesuffix("```") if text.startswith("```") else text).split("\n")  # Pasted from a chat.
+    lines = (text.rstrip().removesuffix("```") if text.startswith("```") else text).split(
+        "\n"
+    )  # Pasted from a chat.
     skipped, delimiter = _find_header(lines)
     reader = csv.reader(
-        io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, strict=True, skipinitialspace=True
+        io.StringIO("\n".join(lines[skipped:])),
+        delimiter=delimiter,
+        strict=True,
+        skipinitialspace=True,
     )
     csv.field_size_limit(max(len(text), csv.field_size_limit()))
     header: list[str] = []
@@ -106,7 +129,9 @@ def _csv_records(text: str) -> Records:
                     raise LineError(line, f"two columns are named {name!r:.60}; rename one")
             elif any(cell.strip() for cell in cells[len(header) :]):
                 counts = f"{len(cells)} cells under a header of {len(header)}"
-                raise LineError(line, f"{counts}; put quotes around a prompt that holds {delimiter!r}")
+                raise LineError(
+                    line, f"{counts}; put quotes around a prompt that holds {delimiter!r}"
+                )
             elif any(cell.strip() for cell in cells) and cells != header:
                 yield line, dict(zip(header, cells))
             line = skipped + reader.line_num + 1
@@ -118,9 +143,16 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
     """The first line that names a prompt column, and its delimiter. A title may stand above it."""
     for index, line in enumerate(lines[:20]):
         splits = {
-            mark: next(csv.reader([line[:4096]], delimiter=mark, skipinitialspace=True), []) for mark in DELIMITERS
+            mark: next(csv.reader([line[:4096]], delimiter=mark, skipinitialspace=True), [])
+            for mark in DELIMITERS
         }
-        found = [mark for mark, cells in splits.items() if set(map(field_name, cells)) & set(PROMPT_FIELDS)]
+        found = [
+            mark
+            for mark, cells in splits.items()
+            if set(map(field_name, cells)) & set(PROMPT_FIELDS)
+        ]
         if found:
             return index, max(found, key=lambda mark: len(splits[mark]))
-    raise LineError(1, f"no header names the prompts' column; call it one of {', '.join(TEXT_FIELDS)}")
+    raise LineError(
+        1, f"no header names the prompts' column; call it one of {', '.join(TEXT_FIELDS)}"
+    )

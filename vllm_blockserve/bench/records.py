@@ -13,7 +13,10 @@ SYSTEM_FIELDS = ("system", "system_prompt")
 # As in Alpaca and Dolly, these follow an instruction.
 INSTRUCTION_PARTS = ("input", "context")
 # These belong to the prompt, however short, and only the data set's own template says how.
-OTHER_PARTS = {*PROMPT_FIELDS, *"context passage article choices options history endings suffix tools a b c d".split()}
+OTHER_PARTS = {
+    *PROMPT_FIELDS,
+    *"context passage article choices options history endings suffix tools a b c d".split(),
+}
 ASIDE = re.compile(
     r"^_|(^|_)(id|answers?|solutions?|explanation|rationale|reasoning|references?|labels?|tests?|notes?|comments?|"
     r"category|subject|topic|source|url|tags|meta|metadata|chosen|rejected|expected|date|author|name|type)(_|$)"
@@ -46,7 +49,9 @@ def as_request(line: int, record: Any) -> Request:
     limit = _max_tokens(line, fields.pop("max_tokens", None))
 
     texts = [prompt] if isinstance(prompt, str) else [message["content"] for message in prompt]
-    if unread := [name for name, value in fields.items() if _may_belong(name, value) and value not in texts]:
+    if unread := [
+        name for name, value in fields.items() if _may_belong(name, value) and value not in texts
+    ]:
         names = ", ".join(f"{name:.40}" for name in unread[:8])
         advice = "put it into the prompt, or start its name with _ to leave it out"
         raise LineError(line, f"the text in {names} may belong to the prompt; {advice}")
@@ -67,15 +72,21 @@ def _take_prompt(line: int, fields: dict[str, Any]) -> tuple[str | Chat, str | N
             raise LineError(line, f"{name} has no turn for the model to answer")
     else:
         parts = {name: prompt} | {
-            part: fields.pop(part) for part in INSTRUCTION_PARTS if name == "instruction" and part in fields
+            part: fields.pop(part)
+            for part in INSTRUCTION_PARTS
+            if name == "instruction" and part in fields
         }
         prompt = "\n\n".join(_text(line, *part) for part in parts.items())
         if name == "instruction" and parts[name] in str(fields.get("text")):
             del fields["text"]  # Alpaca's whole example, with its answer.
     if system := [
-        {"role": "system", "content": _text(line, key, fields.pop(key))} for key in SYSTEM_FIELDS if key in fields
+        {"role": "system", "content": _text(line, key, fields.pop(key))}
+        for key in SYSTEM_FIELDS
+        if key in fields
     ]:
-        prompt = system + ([{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt)
+        prompt = system + (
+            [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+        )
     return prompt, answer
 
 
@@ -85,7 +96,10 @@ def _chat(line: int, name: str, turns: Any) -> Chat:
         turn = turn if isinstance(turn, dict) else {}
         role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
         if not (isinstance(role, str) and isinstance(content, str)) or turn.get("tool_calls"):
-            raise LineError(line, f"{name} must be a list of objects, each with a role and a content string alone")
+            raise LineError(
+                line,
+                f"{name} must be a list of objects, each with a role and a content string alone",
+            )
         chat.append({"role": SPEAKERS.get(role.lower(), role.lower()), "content": content})
     return chat
 
@@ -99,7 +113,11 @@ def _text(line: int, name: str, value: Any) -> str:
 def _may_belong(name: str, value: Any) -> bool:
     if name in OTHER_PARTS:
         return True
-    return not ASIDE.search(name) and isinstance(value, str | list | dict) and len(str(value).split()) >= SENTENCE_WORDS
+    return (
+        not ASIDE.search(name)
+        and isinstance(value, str | list | dict)
+        and len(str(value).split()) >= SENTENCE_WORDS
+    )
 
 
 def _max_tokens(line: int, value: Any) -> int | None:

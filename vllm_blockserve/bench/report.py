@@ -36,9 +36,13 @@ def _preamble(stored: dict[str, Any]) -> list[str]:
     if not stored["complete"]:
         parts.append("**This benchmark did not finish.** These are the runs that did.")
     if stored["settings"]["quick"]:
-        parts.append("This is a quick run. At such sizes overheads weigh most, so it shows little about speed.")
+        parts.append(
+            "This is a quick run. At such sizes overheads weigh most, so it shows little about speed."
+        )
     dtype = as_text(stored["settings"]["dtype"])
-    if not stored["settings"]["baseline_dtype"] and any(run.get("dtype", dtype) != dtype for run in stored["runs"]):
+    if not stored["settings"]["baseline_dtype"] and any(
+        run.get("dtype", dtype) != dtype for run in stored["runs"]
+    ):
         parts.append(
             f"This CPU has no {dtype} instructions, and PyTorch's emulation is several times slower than float32. "
             f"So the baselines ran in float32, which favours them; `--baseline-dtype {dtype}` compares like types."

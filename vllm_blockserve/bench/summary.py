@@ -29,7 +29,9 @@ def rate_text(rate: float, decimals: int = 1) -> str:
     return f"{rate:.2g}" if rate < 1 else f"{rate:.{decimals if rate >= 10 else 1}f}"
 
 
-def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, list[Record]]:
+def grouped(
+    records: Iterable[Record], key: Callable[[Record], Hashable]
+) -> dict[Any, list[Record]]:
     groups: dict[Any, list[Record]] = {}
     for record in records:
         groups.setdefault(key(record), []).append(record)
@@ -42,8 +44,13 @@ def by_case(records: Iterable[Record]) -> dict[tuple[str, str], list[Record]]:
 
 def typical_runs(records: Iterable[Record]) -> list[Record]:
     """Of each run's repeats, the one that took the median time."""
-    repeats = grouped(records, lambda r: (r["model"], r["workload"], label(r["system"], r["settings"])))
-    return [sorted(runs, key=lambda r: r.get("seconds") or r["host_ms"])[len(runs) // 2] for runs in repeats.values()]
+    repeats = grouped(
+        records, lambda r: (r["model"], r["workload"], label(r["system"], r["settings"]))
+    )
+    return [
+        sorted(runs, key=lambda r: r.get("seconds") or r["host_ms"])[len(runs) // 2]
+        for runs in repeats.values()
+    ]
 
 
 def speed(record: Record) -> float:
@@ -52,7 +59,9 @@ def speed(record: Record) -> float:
 
 def best(records: Iterable[Record], system: str) -> Record | None:
     """The system's fastest exact run."""
-    exact = (r for r in records if r["system"] == system and "refresh_interval" not in r["settings"])
+    exact = (
+        r for r in records if r["system"] == system and "refresh_interval" not in r["settings"]
+    )
     return max(exact, key=speed, default=None)
 
 

@@ -27,7 +27,11 @@ def _case(record: Record) -> dict[str, Any]:
 
 def _outcome(record: Record) -> dict[str, Any]:
     accuracy = "" if record["accuracy"] is None else f"{record['accuracy']:.0%}"
-    return {"Tokens/s": rate_text(speed(record)), "Seconds": f"{record['seconds']:.2f}", "Accuracy": accuracy}
+    return {
+        "Tokens/s": rate_text(speed(record)),
+        "Seconds": f"{record['seconds']:.2f}",
+        "Accuracy": accuracy,
+    }
 
 
 def speed_runs(records: list[Record]) -> Table:
@@ -48,7 +52,9 @@ def speed_ups(records: list[Record]) -> Table:
                     ratios.setdefault(f"step / {other}", {})[workload] = speed(ours) / speed(theirs)
             for approximate in (r for r in own if "refresh_interval" in r["settings"]):
                 if ours and ours["tokens"]:
-                    ratios.setdefault("refresh_interval / exact", {})[workload] = speed(approximate) / speed(ours)
+                    ratios.setdefault("refresh_interval / exact", {})[workload] = speed(
+                        approximate
+                    ) / speed(ours)
         for name, by_workload in ratios.items():
             cells = {workload: f"{ratio:.2f}x" for workload, ratio in by_workload.items()}
             mean = f"{geometric_mean(by_workload.values()):.2f}x"
@@ -74,7 +80,9 @@ def _batched(record: Record) -> dict[str, Any]:
 
 def _by_batch(records: list[Record]) -> Iterator[Record]:
     for runs in by_case(records).values():
-        yield from sorted(runs, key=lambda r: (r["settings"]["batch"], list(NAMES).index(r["system"])))
+        yield from sorted(
+            runs, key=lambda r: (r["settings"]["batch"], list(NAMES).index(r["system"]))
+        )
 
 
 def throughput(records: list[Record]) -> Table:
@@ -91,23 +99,39 @@ def latency(records: list[Record]) -> Table:
 def capacity(records: list[Record]) -> Table:
     for r in records:
         static = r["settings"]["memory_of_static_rows"]
-        cells = {"KV cap, tokens": r["kv_tokens"], "Page": r["page_size"], "Static": static, "Ours": r["most_rows"]}
+        cells = {
+            "KV cap, tokens": r["kv_tokens"],
+            "Page": r["page_size"],
+            "Static": static,
+            "Ours": r["most_rows"],
+        }
         yield _case(r) | cells | {"Ratio": f"{r['most_rows'] / static:.1f}x"}
 
 
 def ablations(records: list[Record]) -> Table:
-    return (_batched(r) | {"Setting": "{}={}".format(*summary.ablated(r))} | _outcome(r) for r in records)
+    return (
+        _batched(r) | {"Setting": "{}={}".format(*summary.ablated(r))} | _outcome(r)
+        for r in records
+    )
 
 
 def timeline(records: list[Record]) -> Table:
-    return (_case(r) | {"System": NAMES[r["system"]], "Passes": len(r["passes"])} | _outcome(r) for r in records)
+    return (
+        _case(r) | {"System": NAMES[r["system"]], "Passes": len(r["passes"])} | _outcome(r)
+        for r in records
+    )
 
 
 def host(records: list[Record]) -> Table:
     for r in records:
-        times = {f"{part.capitalize()} ms": f"{r[f'{part}_ms']:.2f}" for part in ("pass", "host", "scheduler")}
+        times = {
+            f"{part.capitalize()} ms": f"{r[f'{part}_ms']:.2f}"
+            for part in ("pass", "host", "scheduler")
+        }
         share = {"Host's share": f"{r['host_ms'] / r['pass_ms']:.2%}"}
-        yield _case(r) | {"Policy": r["system"], "Waiting": r["settings"]["waiting"]} | times | share
+        yield (
+            _case(r) | {"Policy": r["system"], "Waiting": r["settings"]["waiting"]} | times | share
+        )
 
 
 def scaling(records: list[Record]) -> Table:
@@ -142,10 +166,15 @@ def drafts(records: list[Record]) -> Table:
 
 def h200_by_load(records: list[Record]) -> Table:
     for r in records:
-        line = _case(r) | {"Requests at once": r["settings"]["seats"], "Drafts": r["settings"]["drafts"]}
+        line = _case(r) | {
+            "Requests at once": r["settings"]["seats"],
+            "Drafts": r["settings"]["drafts"],
+        }
         line["Host ms a pass (measured)"] = f"{1000 * r['host_seconds'] / len(r['passes']):.2f}"
         for name, fp8 in (("bfloat16", False), ("FP8", True)):
-            line[f"{name}, tokens/s"] = f"{r['tokens'] / (h200_seconds(r['passes'], fp8) + r['host_seconds']):.0f}"
+            line[f"{name}, tokens/s"] = (
+                f"{r['tokens'] / (h200_seconds(r['passes'], fp8) + r['host_seconds']):.0f}"
+            )
         yield line
 
 
@@ -154,7 +183,9 @@ def online(records: list[Record]) -> Table:
         line = _case(r) | {"Policy": r["system"], "Load": r["settings"]["load"]}
         line["Requests/s"] = f"{r['requests_per_second']:.3g}"
         for name, until in (("First token", "first_token"), ("Total", "finished")):
-            line[f"{name}, median s"], line[f"{name}, p99 s"] = (f"{x:.2f}" for x in summary.latencies(r, until))
+            line[f"{name}, median s"], line[f"{name}, p99 s"] = (
+                f"{x:.2f}" for x in summary.latencies(r, until)
+            )
         yield line
 
 
@@ -177,7 +208,10 @@ def against_transformers(records: list[Record]) -> Table:
     for runs in by_case(records).values():
         baseline = best(runs, "transformers")
         for r in runs:
-            line = _case(r) | {"System": summary.label(r["system"], r["settings"]), "Tokens/s": rate_text(speed(r), 2)}
+            line = _case(r) | {
+                "System": summary.label(r["system"], r["settings"]),
+                "Tokens/s": rate_text(speed(r), 2),
+            }
             if baseline:
                 line["Over transformers' best"] = f"{speed(r) / speed(baseline):.2f}x"
                 line["Equal tokens"] = f"{summary.share_equal(r, baseline):.1%}"
@@ -193,7 +227,9 @@ TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
     "rq1": {"RQ1: throughput, time and accuracy": throughput},
     "rq2": {"RQ2: latency against output length, and the effective compute ratio R": latency},
     "rq3": {"RQ3: latency against batch size": latency},
-    "rq4": {"RQ4: requests at once under one cap on KV memory, at a limit of 1,024 tokens": capacity},
+    "rq4": {
+        "RQ4: requests at once under one cap on KV memory, at a limit of 1,024 tokens": capacity
+    },
     "rq5": {"RQ5: ablations": ablations},
     "timeline": {"Timeline": timeline},
     "host": {"Host time for a pass of 64 rows": host},
@@ -202,5 +238,7 @@ TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
     "infill": {"Holes in real text, against cache=none at one token a pass": infill},
     "transformers": {"Holes in real text, against a plain transformers loop": against_transformers},
     "drafts": {"Exact drafts": drafts},
-    "estimate": {"Arithmetic, not a measurement: LLaDA-8B at an H200's roofline, plus this host's time": h200_by_load},
+    "estimate": {
+        "Arithmetic, not a measurement: LLaDA-8B at an H200's roofline, plus this host's time": h200_by_load
+    },
 }

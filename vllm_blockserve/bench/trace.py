@@ -33,7 +33,9 @@ class Trace:
     sizes: list[PassSize] = field(default_factory=list)
     # For each pass: its start, and one letter for each row in it. R: refresh, D: denoise, W: wasted on a finished row.
     members: list[tuple[float, dict[int, str]]] = field(default_factory=list)
-    active_at_refreshes: list[int] = field(default_factory=list)  # under a barrier, one for each block-cycle
+    active_at_refreshes: list[int] = field(
+        default_factory=list
+    )  # under a barrier, one for each block-cycle
     began: float = field(default_factory=time.perf_counter)
 
     def now(self) -> float:

@@ -27,7 +27,11 @@ class Workload:
     def accuracy(self, replies: list[str]) -> float | None:
         if self.scorer:
             return self.scorer(replies)
-        marks = [r.answer.strip() == reply.strip() for r, reply in zip(self.requests, replies) if r.answer is not None]
+        marks = [
+            r.answer.strip() == reply.strip()
+            for r, reply in zip(self.requests, replies)
+            if r.answer is not None
+        ]
         return sum(marks) / len(marks) if marks else None
 
 
@@ -41,7 +45,11 @@ def _draw(rng: random.Random, name: str, scale: float) -> Request:
     if name == "mixed":
         name = rng.choice(["long-prompt", "short-prompt", "short-answer", "short-answer"])
     if name == "short-answer":
-        kind, length, prompt = rng.choice(tasks.KINDS), min(2 + int(rng.expovariate(1 / 20)), 150), rng.gauss(124, 12)
+        kind, length, prompt = (
+            rng.choice(tasks.KINDS),
+            min(2 + int(rng.expovariate(1 / 20)), 150),
+            rng.gauss(124, 12),
+        )
     else:
         kind = rng.choices(["up", "down", "repeat", "reverse"], [4, 4, 1, 1])[0]
         length = rng.randint(120, 150)

@@ -51,7 +51,9 @@ def fill(model: str, texts: list[str], engine_args: dict[str, Any]) -> int:
             lines[index] = _before_first_hole(texts[index]) + _text_so_far(llm, output.outputs[0])
         num_passes += 1
         screen.show(lines)
-    print(f"\n{sum(len(HOLE.findall(text)) for text in texts)} holes in {num_passes} forward passes.")
+    print(
+        f"\n{sum(len(HOLE.findall(text)) for text in texts)} holes in {num_passes} forward passes."
+    )
     if texts is SENTENCES:
         print('Try your own: blockserve fill "The _ of France is Paris."')
     return 0
@@ -97,5 +99,7 @@ def _text_so_far(llm: LLM, completion: CompletionOutput) -> str:
     if completion.finish_reason == "error":
         raise ValueError(f"a request failed: {completion.stop_reason}")
     tokenizer = llm.get_tokenizer()
-    pieces = decode_open_block(completion.open_block, lambda ids: tokenizer.decode(ids, skip_special_tokens=True))
+    pieces = decode_open_block(
+        completion.open_block, lambda ids: tokenizer.decode(ids, skip_special_tokens=True)
+    )
     return completion.text + "".join(MASK_SYMBOL if piece is None else piece for piece in pieces)

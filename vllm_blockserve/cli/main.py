@@ -6,13 +6,11 @@ import json
 import sys
 from typing import Any
 
-from vllm_blockserve.bench import arguments as bench_arguments
+from vllm_blockserve.bench import arguments
 from vllm_blockserve.tools import checkpoints, local_env
 
 FILL_MODEL = "answerdotai/ModernBERT-base"
-MODEL_HELP = (
-    "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid, :wide or :full, and then -int8"
-)
+MODEL_HELP = "a folder, a Hugging Face name, toy-llada or toy-dream; a toy may add :tiny, :mid, :wide or :full, and then -int8"
 
 
 def json_object(text: str) -> dict[str, Any]:
@@ -22,26 +20,46 @@ def json_object(text: str) -> dict[str, Any]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="blockserve", description="Tools for diffusion language models on vLLM.")
+    parser = argparse.ArgumentParser(
+        prog="blockserve", description="Tools for diffusion language models on vLLM."
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser(
         "demo", help="watch requests of different lengths being answered together, and one denoise"
     )
-    fill = commands.add_parser("fill", help="watch a real pretrained model fill the holes in sentences")
-    check = commands.add_parser("check", help="check a model on this machine, and print a report for a bug")
+    fill = commands.add_parser(
+        "fill", help="watch a real pretrained model fill the holes in sentences"
+    )
+    check = commands.add_parser(
+        "check", help="check a model on this machine, and print a report for a bug"
+    )
     bench = commands.add_parser("bench", help="measure against Fast-dLLM and the BlockServe paper")
-    commands.add_parser("eval", add_help=False, help="lm-evaluation-harness on this engine; takes lm_eval's arguments")
-    commands.add_parser("support", help="list every route, parameter and flag of vLLM, and whether it works")
+    commands.add_parser(
+        "eval",
+        add_help=False,
+        help="lm-evaluation-harness on this engine; takes lm_eval's arguments",
+    )
+    commands.add_parser(
+        "support", help="list every route, parameter and flag of vLLM, and whether it works"
+    )
     demo.add_argument("model", nargs="?", default="toy-llada", help=MODEL_HELP)
-    fill.add_argument("texts", nargs="*", metavar="text", help="with a lone _ for each token to fill")
+    fill.add_argument(
+        "texts", nargs="*", metavar="text", help="with a lone _ for each token to fill"
+    )
     fill.add_argument("--model", default=FILL_MODEL, help=f"{MODEL_HELP} (default: {FILL_MODEL})")
     check.add_argument("model", help=MODEL_HELP)
-    bench.add_argument("models", nargs="*", metavar="model", help=f"{MODEL_HELP} (default: both toys)")
+    bench.add_argument(
+        "models", nargs="*", metavar="model", help=f"{MODEL_HELP} (default: both toys)"
+    )
     for command in (demo, fill, check, bench):
         command.add_argument(
-            "--engine-args", type=json_object, default={}, metavar="JSON", help="arguments for vLLM's LLM(...)"
+            "--engine-args",
+            type=json_object,
+            default={},
+            metavar="JSON",
+            help="arguments for vLLM's LLM(...)",
         )
-    bench_arguments.add_to(bench)
+    arguments.add_to(bench)
     return parser
 
 
@@ -76,7 +94,9 @@ def _run(args: argparse.Namespace) -> int:
         return 0
     if args.command == "eval":
         if importlib.util.find_spec("lm_eval") is None:
-            raise ValueError("this needs lm-evaluation-harness; install this package's [eval] extra")
+            raise ValueError(
+                "this needs lm-evaluation-harness; install this package's [eval] extra"
+            )
         from vllm_blockserve.cli.evaluation import evaluate
 
         return evaluate(args.rest)

@@ -14,7 +14,7 @@ from vllm.config import ModelConfig
 from vllm.engine.arg_utils import EngineArgs
 from vllm.transformers_utils.config import HFConfigParser
 
-from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER, SCHEDULER
+from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHEDULER_CLASS
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.models.family import has_sliding_window
 from vllm_blockserve.models.registry import find_family
@@ -26,9 +26,12 @@ _engine_args: ContextVar[EngineArgs | None] = ContextVar("blockserve_engine_args
 
 def opt_in_flag(engine_args: EngineArgs) -> str | None:
     """The flag with which the user asked for BlockServe, if any."""
-    if engine_args.scheduler_cls in (SCHEDULER, RELEASED_SCHEDULER):
+    if engine_args.scheduler_cls in (SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS):
         return "--scheduler blockserve"
-    if isinstance(engine_args.additional_config, dict) and CONFIG_KEY in engine_args.additional_config:
+    if (
+        isinstance(engine_args.additional_config, dict)
+        and CONFIG_KEY in engine_args.additional_config
+    ):
         return f"{CONFIG_KEY!r} in --additional-config"
     return None
 
@@ -55,7 +58,9 @@ def install(version_problem: str | None) -> None:
         overrides = kwargs.get("hf_overrides")
         engine_args = _engine_args.get()
         opted_in = engine_args is not None and opt_in_flag(engine_args) is not None
-        family = find_family(fields | overrides if isinstance(overrides, dict) else fields, opted_in)
+        family = find_family(
+            fields | overrides if isinstance(overrides, dict) else fields, opted_in
+        )
         if family is None:
             return stock(parser, model, *args, **kwargs)
         if version_problem:

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-SCHEDULER = "vllm_blockserve.scheduler.scheduler.BlockScheduler"
-RELEASED_SCHEDULER = "vllm_blockserve.scheduler.adapter.BlockScheduler"
+SCHEDULER_CLASS = "vllm_blockserve.scheduler.scheduler.BlockScheduler"
+RELEASED_SCHEDULER_CLASS = "vllm_blockserve.scheduler.adapter.BlockScheduler"
 
 
 def add_scheduler_flag(problem: str | None) -> None:
@@ -14,7 +14,7 @@ def add_scheduler_flag(problem: str | None) -> None:
         def __call__(self, parser: argparse.ArgumentParser, namespace: Any, *_: Any) -> None:  # type: ignore[override]
             if problem:
                 parser.error(problem)
-            namespace.scheduler_cls = namespace.scheduler_cls or SCHEDULER
+            namespace.scheduler_cls = namespace.scheduler_cls or SCHEDULER_CLASS
 
     stock = EngineArgs.add_cli_args
 

@@ -32,7 +32,10 @@ def only_for(trait: str, reason: str, names: str) -> Group:
 
 
 def traits(family: Any) -> set[str]:
-    found = {LASTING_KV: family.reach.keeps_kv, EXPERTS: getattr(family, "num_experts", None)}
+    found = {
+        LASTING_KV: family.scheme.is_block_causal,
+        EXPERTS: getattr(family, "num_experts", None),
+    }
     return {trait for trait, present in found.items() if present}
 
 
@@ -50,7 +53,9 @@ GENERATING = works(
     """/v1/completions /v1/chat/completions /v1/chat/completions/batch /v1/responses /v1/messages
     /inference/v1/generate /invocations /cohere/v2/chat""",
 )
-SCORING = works("Reads the first token's logprobs in the pass that fixed it.", "/generative_scoring")
+SCORING = works(
+    "Reads the first token's logprobs in the pass that fixed it.", "/generative_scoring"
+)
 READING = works(
     "Read a prompt and generate nothing.",
     """/tokenize /detokenize /v1/messages/count_tokens /v1/completions/render /v1/chat/completions/render
@@ -65,18 +70,33 @@ ROUTES = [
         """/v1/completions/derender /v1/chat/completions/derender /v1/responses/{response_id}/cancel /ping
         /v1/load_lora_adapter /v1/unload_lora_adapter /is_scaling_elastic_ep /inference/v1/abort_requests""",
     ),
-    refused("vLLM serves these for a few architectures by name, and none of ours", "/v1/systemone /v1/decisions"),
+    refused(
+        "vLLM serves these for a few architectures by name, and none of ours",
+        "/v1/systemone /v1/decisions",
+    ),
     refused("it needs --enable-elastic-ep", "/scale_elastic_ep"),
 ]
 PROMPT_ROUTES = (*GENERATING.names, *SCORING.names, *READING.names)
 
 SAMPLING_PARAMS = [
-    works("At each masked position. With no temperature given, decoding is greedy.", "temperature top_k top_p min_p"),
-    works("A seed gives the same noise in any batch. A GPU's logits can still differ by rounding.", "seed n"),
-    works("Counted over the tokens fixed so far.", "presence_penalty frequency_penalty repetition_penalty"),
+    works(
+        "At each masked position. With no temperature given, decoding is greedy.",
+        "temperature top_k top_p min_p",
+    ),
+    works(
+        "A seed gives the same noise in any batch. A GPU's logits can still differ by rounding.",
+        "seed n",
+    ),
+    works(
+        "Counted over the tokens fixed so far.",
+        "presence_penalty frequency_penalty repetition_penalty",
+    ),
     works("Applied at each position before the draw.", "logit_bias allowed_token_ids min_tokens"),
     works("Of each token in the pass that fixed it.", "logprobs logprob_token_ids flat_logprobs"),
-    works("A reply also ends at end-of-turn; `ignore_eos` turns that off too.", "stop stop_token_ids ignore_eos"),
+    works(
+        "A reply also ends at end-of-turn; `ignore_eos` turns that off too.",
+        "stop stop_token_ids ignore_eos",
+    ),
     works("Holds the [decoding options](options.md).", "extra_args"),
     works(
         "As in vLLM.",
@@ -126,7 +146,10 @@ ENGINE_ARGS = [
         "Size the KV pool, which must hold the longest row.",
         "gpu_memory_utilization kv_cache_memory_bytes num_gpu_blocks_override block_size",
     ),
-    works(f"The back end must be one of {', '.join(ATTENTION_BACKENDS)}.", "attention_backend attention_config"),
+    works(
+        f"The back end must be one of {', '.join(ATTENTION_BACKENDS)}.",
+        "attention_backend attention_config",
+    ),
     works(
         "Set the [CUDA graphs](deployment.md#cuda-graphs).",
         """enforce_eager compilation_config optimization_level performance_mode cudagraph_capture_sizes
@@ -142,7 +165,10 @@ ENGINE_ARGS = [
         "Approximate; see [quantization](deployment.md#quantization).",
         "quantization quantization_config allow_deprecated_quantization kv_cache_dtype",
     ),
-    works("The checkpoint's own temperature and length are not used.", "generation_config override_generation_config"),
+    works(
+        "The checkpoint's own temperature and length are not used.",
+        "generation_config override_generation_config",
+    ),
     works(
         "See [deployment](deployment.md).",
         """tensor_parallel_size distributed_executor_backend nnodes node_rank master_addr master_port device_ids
@@ -194,7 +220,9 @@ ENGINE_ARGS = [
         "under two-way attention a prompt's KV depends on what follows it",
         "enable_prefix_caching prefix_caching_hash_algo",
     ),
-    only_for(EXPERTS, "it has no experts", "enable_expert_parallel expert_placement_strategy moe_backend"),
+    only_for(
+        EXPERTS, "it has no experts", "enable_expert_parallel expert_placement_strategy moe_backend"
+    ),
     refused(
         "our policies decide when a prompt is computed, and on all devices alike",
         """long_prefill_token_threshold_adaptive cache_aware_admission_window cache_aware_admission_threshold
@@ -264,6 +292,12 @@ def as_markdown() -> str:
         for group in groups:
             names = ", ".join(f"`{name}`" for name in group.names)
             note = group.note if group.works else f"{group.note[0].upper()}{group.note[1:]}."
-            status = "works" if group.works else f"only {group.only_for}" if group.only_for else "**refused**"
+            status = (
+                "works"
+                if group.works
+                else f"only {group.only_for}"
+                if group.only_for
+                else "**refused**"
+            )
             lines.append(f"| {where} | {names} | {status} | {note} |")
     return "\n".join(lines)

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from vllm_blockserve.decoding.protocol import NO_CUTS, PassResult, Row
+from vllm_blockserve.decoding.attention import BIDIRECTIONAL
+from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 
 
 class AnyOrder:
@@ -16,10 +17,10 @@ class AnyOrder:
     def __init__(self, mask_id: int) -> None:
         self.mask_id = mask_id
 
-    def rows(self, main: Row) -> list[Row]:
+    def rows(self, main: SequenceInput) -> list[SequenceInput]:
         return [main]
 
-    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int] | None:
+    def take(self, rows: list[SequenceInput], result: BatchOutput, index: int) -> list[int] | None:
         """What becomes of rows[0].block, or None to repeat the pass. The rows' results begin at `index`."""
         return result.blocks[index]
 
@@ -38,18 +39,32 @@ class Editing(AnyOrder):
         self._threshold, self._max_post_steps = float(np.float32(threshold)), max_post_steps
         self._post_steps, self._done = 0, False
 
-    def rows(self, main: Row) -> list[Row]:
+    def rows(self, main: SequenceInput) -> list[SequenceInput]:
         held = [self.mask_id + 1 if token == self.mask_id else self.mask_id for token in main.block]
-        after = main.first + len(main.query)
-        return [main, main._replace(query=[], first=after, cuts=NO_CUTS, block=held, measure=0, role="revisit")]
+        after = main.start_pos + len(main.input_ids)
+        return [
+            main,
+            main._replace(
+                input_ids=[],
+                start_pos=after,
+                attention=BIDIRECTIONAL,
+                block=held,
+                confidence_metric=0,
+                role="edit",
+            ),
+        ]
 
-    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
+    def take(self, rows: list[SequenceInput], result: BatchOutput, index: int) -> list[int]:
         (main, revisit), block = rows, result.blocks[index]
-        for place, token, confidence in zip(revisit.places(self.mask_id), *result.proposals(index + 1)):
+        for place, token, confidence in zip(
+            revisit.mask_indices(self.mask_id), *result.proposals(index + 1)
+        ):
             if confidence > self._threshold:
                 block[place] = token
         self._post_steps = 0 if self.mask_id in main.block else self._post_steps + 1
-        self._done = self.mask_id not in block and (block == main.block or self._post_steps >= self._max_post_steps)
+        self._done = self.mask_id not in block and (
+            block == main.block or self._post_steps >= self._max_post_steps
+        )
         return block
 
     def is_final(self) -> bool:
@@ -76,32 +91,41 @@ class LeftToRight(AnyOrder):
 
     allows_drafts = False
 
-    def __init__(self, mask_id: int, constraints: Sequence[Constraint], logprobs_grammar: Grammar | None) -> None:
+    def __init__(
+        self, mask_id: int, constraints: Sequence[Constraint], logprobs_grammar: Grammar | None
+    ) -> None:
         """As in vLLM, logprobs are taken after the grammar's mask. `logprobs_grammar` is set if they are wanted."""
         super().__init__(mask_id)
         self._constraints = constraints
         self._logprobs_grammar = logprobs_grammar
         self._run_to_score: list[int] = []
 
-    def rows(self, main: Row) -> list[Row]:
+    def rows(self, main: SequenceInput) -> list[SequenceInput]:
         if not main.block:
             return [main]
-        main = main._replace(allowed=np.bitwise_and.reduce([each.allowed() for each in self._constraints]))
+        main = main._replace(
+            first_mask_bitmask=np.bitwise_and.reduce([each.allowed() for each in self._constraints])
+        )
         grammar, run = self._logprobs_grammar, self._run_to_score
         if grammar and run:
             unused_targets = [0] * (main.block.count(self.mask_id) - len(run))
-            main = main._replace(grammar_bitmasks=grammar.bitmasks_along(run), targets=run + unused_targets)
+            main = main._replace(
+                grammar_bitmasks=grammar.bitmasks_along(run), target_token_ids=run + unused_targets
+            )
         elif grammar:
             main = main._replace(grammar_bitmasks=grammar.allowed()[None])
         return [main]
 
-    def take(self, rows: list[Row], result: PassResult, index: int) -> list[int] | None:
+    def take(self, rows: list[SequenceInput], result: BatchOutput, index: int) -> list[int] | None:
         old, ruled = rows[0].block, [*result.blocks[index], self.mask_id]
         first = old.index(self.mask_id)
         if run := self._run_to_score:
             self._run_to_score = []
             return old[:first] + run + old[first + len(run) :]
-        run = [result.proposals(index)[0][0], *ruled[first + 1 : ruled.index(self.mask_id, first + 1)]]
+        run = [
+            result.proposals(index)[0][0],
+            *ruled[first + 1 : ruled.index(self.mask_id, first + 1)],
+        ]
         count = max(min(each.accepted(run) for each in self._constraints), 1)
         if self._logprobs_grammar and count > 1:
             # The masks of the later positions are known only now, so the pass is repeated for their logprobs.

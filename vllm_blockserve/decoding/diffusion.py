@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from vllm_blockserve.decoding.constraints import AnyOrder, Constraint, Editing, Grammar, LeftToRight
-from vllm_blockserve.decoding.model_spec import ModelRules
-from vllm_blockserve.decoding.options import PLAIN, RequestOptions, spelled_out
-from vllm_blockserve.decoding.protocol import PassResult, Row, Sampling
+from vllm_blockserve.decoding.model_spec import ModelSpec
+from vllm_blockserve.decoding.options import DEFAULT_OPTIONS, RequestOptions, with_implied_options
+from vllm_blockserve.decoding.protocol import BatchOutput, RequestSampling, SequenceInput
 from vllm_blockserve.decoding.schemes import Span
 from vllm_blockserve.decoding.token_details import Notes
 from vllm_blockserve.decoding.unmasking import Rule, rule_for
@@ -19,9 +19,9 @@ class Canvas:
     request_id: str
     tokens: list[int]  # the prompt, then every settled token
     max_tokens: int
-    model: ModelRules
-    options: RequestOptions = PLAIN
-    sampling: Sampling = field(default_factory=Sampling)
+    model: ModelSpec
+    options: RequestOptions = DEFAULT_OPTIONS
+    sampling: RequestSampling = field(default_factory=RequestSampling)
     priority: int = 0
     group: str | None = None  # the requests of a group wait in one place of the queue
     adapter_id: int = 0
@@ -64,10 +64,12 @@ class Canvas:
         model, self.prompt_len = self.model, len(self.tokens)
         assert 0 < self.prompt_len < model.max_model_len
         self.max_tokens = min(self.max_tokens, model.max_model_len - self.prompt_len)
-        options = self.options = spelled_out(self.options, self.max_tokens)
-        start = model.reach.first_start(self.prompt_len, options.block_length)
-        self.end = row_length(self.prompt_len, self.max_tokens, model, options) + len(self.closing)
-        self.lanes, self.penalized = 1 + bool(options.guidance), self.sampling.penalizes
+        options = self.options = with_implied_options(self.options, self.max_tokens)
+        start = model.scheme.first_block_start(self.prompt_len, options.block_length)
+        self.end = final_seq_len(self.prompt_len, self.max_tokens, model, options) + len(
+            self.closing
+        )
+        self.lanes, self.penalized = 1 + bool(options.guidance), self.sampling.has_penalties
         if options.editing_threshold is not None:
             self.order = Editing(model.mask_id, options.editing_threshold, options.max_post_steps)
         elif self.constraints:
@@ -86,15 +88,15 @@ class Canvas:
 
     @property
     def pinned(self) -> bool:
-        return self.opened and not self.model.reach.can_resume(self)
+        return self.opened and not self.model.scheme.can_resume(self)
 
-    def next_rows(self) -> list[Row]:
+    def next_rows(self) -> list[SequenceInput]:
         rows = self.order.rows(self.row(self.block, self.step, self.span))
         if self.lanes > 1:
             rows.append(self._twin(rows[0]))
         return rows
 
-    def row(self, block: list[int], step: int, span: Span) -> Row:
+    def row(self, block: list[int], step: int, span: Span) -> SequenceInput:
         first, end, width, low, high, shift, cuts, is_step, _ = span
         start, stop, rule = self.start, self.start + len(block), self.rule
         if first == start and end == stop:
@@ -103,13 +105,14 @@ class Canvas:
             shown = block if is_step else self._blank(start, stop)
             row = self._context(first) + shown[max(first - start, 0) :] + self._blank(stop, end)
             query = row[: end - first]
-        return Row(
+        return SequenceInput(
             self.request_id, query, first, width, cuts, self.pages,
             start + low, block if high - low == len(block) else block[low:high], shift, step,
-            rule.code, rule.limit(step), rule.measure, self._history(block) if self.penalized else None,
+            rule.code, rule.limit(step), rule.measure, self.adapter_id, 'main',
+ self._history(block) if self.penalized else None,
         )  # fmt: skip
 
-    def advance(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
+    def advance(self, rows: list[SequenceInput], result: BatchOutput, index: int) -> list[int]:
         """Take the results of these rows, which begin at `index`, and give the tokens that they settled."""
         span, start, block, mask_id = self.span, self.start, self.block, self.model.mask_id
         self.spent += self.cost if self.opened else 0
@@ -121,7 +124,11 @@ class Canvas:
         if span.high:
             if self.notes:
                 self.notes.record(rows, result, index, taken)
-            block = self.block = taken if len(taken) == len(block) else block[: span.low] + taken + block[span.high :]
+            block = self.block = (
+                taken
+                if len(taken) == len(block)
+                else block[: span.low] + taken + block[span.high :]
+            )
             self.step += span.is_step
             masks = (block[self.given :] if self.given else block).count(mask_id)
             self.fixed, self.masks = self.fixed + self.masks - masks, masks
@@ -146,10 +153,10 @@ class Canvas:
         self.plan()
 
     def plan(self) -> None:
-        span = self.span = self.model.reach.span(self, self.block, self.step)
+        span = self.span = self.model.scheme.span(self, self.block, self.step)
         tokens, least = span.end - span.first, len(self.block)
         self.cost = self.lanes * (tokens if tokens > least else least)
-        self.breadth = self.cost if self.model.reach.keeps_kv else self.lanes * span.width
+        self.breadth = self.cost if self.model.scheme.is_block_causal else self.lanes * span.width
 
     def _open_block(self, start: int) -> None:
         while start < self.end:
@@ -163,11 +170,18 @@ class Canvas:
         if start < self.end:
             self.plan()
             first_alone = self.span.is_step and self.span.high < len(self.block)
-            self.rule = rule_for(self.options, self.model.reach.quota(self), first_alone, self.model.strict_threshold)
+            self.rule = rule_for(
+                self.options,
+                self.model.scheme.quota(self),
+                first_alone,
+                self.model.strict_threshold,
+            )
 
     def _context(self, first: int) -> list[int]:
         """The tokens from `first` up to the open block."""
-        return self.tokens[first : self.start] + self._blank(max(len(self.tokens), first), self.start)
+        return self.tokens[first : self.start] + self._blank(
+            max(len(self.tokens), first), self.start
+        )
 
     def _blank(self, first: int, end: int) -> list[int]:
         """What these positions hold before any pass."""
@@ -178,21 +192,33 @@ class Canvas:
         answer = list(template[low:high]) if template else [self.model.mask_id] * (high - low)
         return self.tokens[first : min(end, prompt_len)] + answer
 
-    def _twin(self, main: Row) -> Row:
+    def _twin(self, main: SequenceInput) -> SequenceInput:
         """The same row, with a mask in place of every token that the request gave."""
-        mask_id, blank = self.model.mask_id, self._blank(main.first, main.first + len(main.query))
-        query = [token if was == mask_id else mask_id for token, was in zip(main.query, blank)]
-        return main._replace(query=query, pages=self.twin_pages, role="twin")
+        mask_id, blank = (
+            self.model.mask_id,
+            self._blank(main.start_pos, main.start_pos + len(main.input_ids)),
+        )
+        query = [token if was == mask_id else mask_id for token, was in zip(main.input_ids, blank)]
+        return main._replace(input_ids=query, page_ids=self.twin_pages, role="unconditional")
 
     def _history(self, block: list[int]) -> list[int]:
-        return self._context(self.prompt_len) + [token for token in block[self.given :] if token != self.model.mask_id]
+        return self._context(self.prompt_len) + [
+            token for token in block[self.given :] if token != self.model.mask_id
+        ]
 
 
-def row_length(prompt_len: int, max_tokens: int, model: ModelRules, options: RequestOptions) -> int:
+def final_seq_len(
+    prompt_len: int, max_tokens: int, model: ModelSpec, options: RequestOptions
+) -> int:
     """Of the finished row, for options that are spelled out. The last block is whole unless the context ends in it."""
     if options.continuation:
         return prompt_len + len(options.continuation)
     if options.template:
         return prompt_len + len(options.template)
-    start, length = model.reach.first_start(prompt_len, options.block_length), options.block_length
-    return min(start + -(-(prompt_len + max_tokens - start) // length) * length, model.max_model_len)
+    start, length = (
+        model.scheme.first_block_start(prompt_len, options.block_length),
+        options.block_length,
+    )
+    return min(
+        start + -(-(prompt_len + max_tokens - start) // length) * length, model.max_model_len
+    )

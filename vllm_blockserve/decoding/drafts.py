@@ -19,15 +19,23 @@ class Leftover(NamedTuple):
     confidence: float
 
 
-def guess(leftovers: list[Leftover], rule: Rule, step: int, masks: int, count: int) -> list[tuple[list[Leftover], int]]:
+def guess(
+    leftovers: list[Leftover], rule: Rule, step: int, masks: int, count: int
+) -> list[tuple[list[Leftover], int]]:
     """Up to `count` guesses: the proposals to fill in, and how many steps that would take."""
     ranked = sorted(leftovers, key=lambda leftover: -leftover.confidence)
 
     def in_turn() -> Iterator[tuple[list[Leftover], int]]:
         for ranks in RANKS:
             steps = range(step, step + len(ranks))
-            total = sum(max(int(rule.limit(each)), 1) for each in steps) if rule.code == codes.QUOTA else len(ranks)
-            sure = total - len(ranks)  # Of a larger share, all but the last are taken to be the best.
+            total = (
+                sum(max(int(rule.limit(each)), 1) for each in steps)
+                if rule.code == codes.QUOTA
+                else len(ranks)
+            )
+            sure = total - len(
+                ranks
+            )  # Of a larger share, all but the last are taken to be the best.
             if total < masks and sure + ranks[-1] < len(ranked):
                 yield ranked[:sure] + [ranked[sure + rank] for rank in ranks], len(ranks)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vllm_blockserve.decoding.diffusion import Canvas
-from vllm_blockserve.decoding.protocol import PassResult, Row
+from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 from vllm_blockserve.decoding.schemes import Span
 from vllm_blockserve.decoding.unmasking import rule_for
 
@@ -23,7 +23,9 @@ def samples(size: int, count: int, seed: int) -> Iterator[Sample]:
         return
     rng = random.Random(seed)
     offset = rng.random() * size
-    for nth in range(count):  # Evenly spread numbers of masks have less noise than independent ones.
+    for nth in range(
+        count
+    ):  # Evenly spread numbers of masks have less noise than independent ones.
         masks = int(offset + nth * size / count) % size + 1
         yield sorted(rng.sample(range(size), masks)), size / masks / count
 
@@ -36,11 +38,11 @@ class Scoring(Canvas):
     _sample: Sample = field(init=False)
     _shares: np.ndarray = field(init=False)
 
-    def next_rows(self) -> list[Row]:
+    def next_rows(self) -> list[SequenceInput]:
         targets = [self._answer[place] for place in self._sample[0]]
-        return [row._replace(targets=targets) for row in Canvas.next_rows(self)]
+        return [row._replace(target_token_ids=targets) for row in Canvas.next_rows(self)]
 
-    def advance(self, rows: list[Row], result: PassResult, index: int) -> list[int]:
+    def advance(self, rows: list[SequenceInput], result: BatchOutput, index: int) -> list[int]:
         places, weight = self._sample
         self._shares[places] += weight * result.logprobs[index].values[:, 0].astype(float)
         self.started = True
@@ -61,7 +63,14 @@ class Scoring(Canvas):
         return list(self.options.continuation or ())
 
     def _open_block(self, start: int) -> None:
-        self.start, self.given, self.masks, self.step, self.opened, self.spent = start, 0, 0, 0, False, 0
+        self.start, self.given, self.masks, self.step, self.opened, self.spent = (
+            start,
+            0,
+            0,
+            0,
+            False,
+            0,
+        )
         self.rule = rule_for(self.options, 1, False, False)
         self._samples = samples(len(self._answer), self.options.samples, self.sampling.seed)
         self._shares = np.zeros(len(self._answer))

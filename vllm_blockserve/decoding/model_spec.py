@@ -2,32 +2,40 @@
 
 from dataclasses import dataclass, field, fields
 
-from vllm_blockserve.decoding.options import PLAIN, OptionError, RequestOptions
-from vllm_blockserve.decoding.schemes import Reach, TwoWay
+from vllm_blockserve.decoding.options import DEFAULT_OPTIONS, OptionError, RequestOptions
+from vllm_blockserve.decoding.schemes import Bidirectional, DecodingScheme
 
 EDITING = ("editing_threshold", "max_post_steps")
 
 
 @dataclass(frozen=True, slots=True)
-class ModelRules:
+class ModelSpec:
     mask_id: int
     max_model_len: int
     logit_shift: int = 0  # how many positions to the left a position's logits are read from
-    reach: Reach = field(default_factory=TwoWay)
-    strict_threshold: bool = False  # whether a confidence must be above the threshold, and not only at it
-    edits: bool = False
+    scheme: DecodingScheme = field(default_factory=Bidirectional)
+    strict_threshold: bool = (
+        False  # whether a confidence must be above the threshold, and not only at it
+    )
+    supports_editing: bool = False
     scores_with_end_of_text: bool = False
     title: str = "this model"
-    budget: int = 2**31  # the most tokens in a pass
-    chunk: int = 2**31  # the most tokens that a prefill takes of a pass
+    token_budget: int = 2**31  # the most tokens in a pass
+    max_prefill_chunk: int = 2**31  # the most tokens that a prefill takes of a pass
 
-    def check(self, options: RequestOptions) -> None:
+    def validate_options(self, options: RequestOptions) -> None:
         """Refuse options that clash with each other or with the model."""
-        refused = self.reach.refuses | ({} if self.edits else dict.fromkeys(EDITING, "it was not trained to edit"))
+        refused = self.scheme.unsupported_options | (
+            {} if self.supports_editing else dict.fromkeys(EDITING, "it was not trained to edit")
+        )
         for name in (option.name for option in fields(options)):
             value = getattr(options, name)
-            if value != getattr(PLAIN, name) and (reason := refused.get(name) or refused.get(f"{name}={value!s:.20}")):
-                raise OptionError(name, f"{name}={value!r:.80} is not supported for {self.title}: {reason}")
+            if value != getattr(DEFAULT_OPTIONS, name) and (
+                reason := refused.get(name) or refused.get(f"{name}={value!s:.20}")
+            ):
+                raise OptionError(
+                    name, f"{name}={value!r:.80} is not supported for {self.title}: {reason}"
+                )
         self._check_lengths(options)
         if options.confidence == "entropy" and options.rule not in ("quota", "dream"):
             message = f"confidence='entropy' is no probability, so it needs rule='quota', not {options.rule!r}"
@@ -38,14 +46,17 @@ class ModelRules:
 
     def _check_lengths(self, options: RequestOptions) -> None:
         length, steps, part = options.block_length, options.steps, options.sub_block_length
-        for name, limit in (("max_model_len", self.max_model_len), ("max_num_batched_tokens", self.budget)):
+        for name, limit in (
+            ("max_model_len", self.max_model_len),
+            ("max_num_batched_tokens", self.token_budget),
+        ):
             if length > limit:
-                message = (
-                    f"block_length={length} is above {name} ({limit}); lower it or raise --{name.replace('_', '-')}"
-                )
+                message = f"block_length={length} is above {name} ({limit}); lower it or raise --{name.replace('_', '-')}"
                 raise OptionError("block_length", message)
         if steps and options.rule == "dream" and steps > self.max_model_len:
-            raise OptionError("steps", f"steps={steps} is above max_model_len ({self.max_model_len}); lower it")
+            raise OptionError(
+                "steps", f"steps={steps} is above max_model_len ({self.max_model_len}); lower it"
+            )
         if steps and options.rule != "dream" and steps > length:
             message = f"steps={steps} is above block_length ({length}); it counts the passes of one block, so lower it"
             raise OptionError("steps", message)
@@ -53,4 +64,6 @@ class ModelRules:
             message = f"steps=1 is below 2, the least for {self.title}, whose first pass fixes one position"
             raise OptionError("steps", message)
         if part and length % part:
-            raise OptionError("sub_block_length", f"sub_block_length={part} must divide block_length ({length})")
+            raise OptionError(
+                "sub_block_length", f"sub_block_length={part} must divide block_length ({length})"
+            )

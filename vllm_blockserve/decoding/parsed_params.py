@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from vllm_blockserve.decoding.options import RequestOptions
 
 # The key in `extra_args` on the way in, and in `kv_transfer_params` on the way out: vLLM has no fields for plugins.
-KEY = "blockserve"
+EXTRA_ARGS_KEY = "blockserve"
 
 
-class Ticket(NamedTuple):
+class ParsedParams(NamedTuple):
     options: RequestOptions
     group: str | None
     end_of_text: int
@@ -18,13 +18,16 @@ class Ticket(NamedTuple):
 
     def encode(self, defaults: RequestOptions) -> list[Any]:
         given = ((field.name, getattr(self.options, field.name)) for field in fields(defaults))
-        return [{name: value for name, value in given if value != getattr(defaults, name)}, *self[1:]]
+        return [
+            {name: value for name, value in given if value != getattr(defaults, name)},
+            *self[1:],
+        ]
 
     @classmethod
-    def decode(cls, encoded: list[Any], defaults: RequestOptions) -> "Ticket":
+    def decode(cls, encoded: list[Any], defaults: RequestOptions) -> "ParsedParams":
         changes, *rest = encoded
         return cls(replace(defaults, **changes) if changes else defaults, *rest)
 
 
-def has_ticket(extra_args: dict[str, Any] | None) -> bool:
-    return isinstance((extra_args or {}).get(KEY), list)
+def has_parsed_params(extra_args: dict[str, Any] | None) -> bool:
+    return isinstance((extra_args or {}).get(EXTRA_ARGS_KEY), list)

@@ -60,4 +60,6 @@ def advice_outside(key: str, options: Iterable[str]) -> str | None:
     if name in VLLMS:
         return f"send it as {VLLMS[name]}" if VLLMS[name] != key else "this route does not take it"
     meant = name if name in options else OURS.get(name) or nearest(key, options, cutoff=0.85)
-    return REASONS.get(name) or (meant and f'it goes inside vllm_xargs, as in "vllm_xargs": {{"{meant}": ...}}')
+    return REASONS.get(name) or (
+        meant and f'it goes inside vllm_xargs, as in "vllm_xargs": {{"{meant}": ...}}'
+    )

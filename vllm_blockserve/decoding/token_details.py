@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vllm_blockserve.decoding.protocol import PassResult, Row, Sampling
+from vllm_blockserve.decoding.protocol import BatchOutput, RequestSampling, SequenceInput
 
 
 class Note(NamedTuple):
@@ -13,25 +13,31 @@ class Note(NamedTuple):
 
 
 class Notes:
-    def __init__(self, sampling: Sampling, mask_id: int) -> None:
+    def __init__(self, sampling: RequestSampling, mask_id: int) -> None:
         self._sampling, self._mask_id = sampling, mask_id
         self._by_position: dict[int, Note] = {}
         self._passes = 0
 
-    def record(self, rows: list[Row], result: PassResult, index: int, new_block: list[int]) -> None:
+    def record(
+        self, rows: list[SequenceInput], result: BatchOutput, index: int, new_block: list[int]
+    ) -> None:
         """Note the positions in which `new_block` differs from rows[0].block."""
         self._passes += 1
         for row_index, row in enumerate(rows, index):
             lines = result.logprobs.get(row_index)
-            for nth, place in enumerate(row.places(self._mask_id) if row.role != "twin" else ()):
+            for nth, place in enumerate(
+                row.mask_indices(self._mask_id) if row.role != "unconditional" else ()
+            ):
                 if new_block[place] != rows[0].block[place]:
                     line = tuple(column[nth] for column in lines) if lines else None
-                    self._by_position[row.start + place] = Note(self._passes, line)
+                    self._by_position[row.block_start + place] = Note(self._passes, line)
 
     def give(self, position: int, token: int, logprob: float) -> None:
         """Note a token that no pass proposed."""
         size = 1 + (len(self._sampling.logprob_token_ids) or self._sampling.num_logprobs or 0)
-        self._by_position[position] = Note(0, (np.full(size, token, np.int32), np.full(size, logprob, np.float32), 1))
+        self._by_position[position] = Note(
+            0, (np.full(size, token, np.int32), np.full(size, logprob, np.float32), 1)
+        )
 
     def pop(self, first: int, tokens: list[int]) -> list[Note]:
         for position, token in enumerate(tokens, first):

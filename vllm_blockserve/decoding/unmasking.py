@@ -50,7 +50,10 @@ def even_shares(masks: int, steps: int, first_alone: bool) -> tuple[int, ...]:
 def dream_shares(masks: int, steps: int) -> tuple[int, ...]:
     """What each step of Dream's schedule fixes, without the steps that fix nothing."""
     # torch.linspace in float32: each half is counted from its own end, and rounded once.
-    stride, indices = float((DREAM_LAST_TIME - np.float32(1)) / np.float32(steps)), np.arange(steps + 1)
+    stride, indices = (
+        float((DREAM_LAST_TIME - np.float32(1)) / np.float32(steps)),
+        np.arange(steps + 1),
+    )
     from_start, from_end = 1 + stride * indices, float(DREAM_LAST_TIME) - stride * (steps - indices)
     times = np.where(indices < (steps + 1) // 2, from_start, from_end).astype(np.float32)
     shares = []

@@ -41,7 +41,11 @@ def plain(word: Any) -> str:
 
 def token_ids(value: Any) -> tuple[int, ...]:
     items = value.tolist() if hasattr(value, "tolist") else value
-    if not (isinstance(items, list | tuple) and 0 < len(items) <= MAX_COUNT and set(map(type, items)) == {int}):
+    if not (
+        isinstance(items, list | tuple)
+        and 0 < len(items) <= MAX_COUNT
+        and set(map(type, items)) == {int}
+    ):
         raise ValueError(f"a list of 1 to {MAX_COUNT} token ids")
     return tuple(items)
 

@@ -14,7 +14,9 @@ class Call:
     choices: int = 0
     entries: int = 0
     decode_orders: dict[int, list[int]] = field(default_factory=dict)  # by choice
-    send_to_stream: Callable[[bytes], Awaitable[None]] | None = None  # while a streamed reply is open
+    send_to_stream: Callable[[bytes], Awaitable[None]] | None = (
+        None  # while a streamed reply is open
+    )
 
     async def comment(self, news: dict[str, Any]) -> None:
         """Clients of server-sent events pass over a line that starts with a colon."""

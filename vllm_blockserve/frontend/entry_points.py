@@ -10,13 +10,12 @@ from vllm.inputs import tokens_input
 from vllm.sampling_params import SamplingParams
 
 from vllm_blockserve.config.support import OUT_OF_ORDER
-from vllm_blockserve.decoding.parsed_params import has_ticket
-from vllm_blockserve.frontend import extra_outputs as replies
-from vllm_blockserve.frontend import metrics
+from vllm_blockserve.decoding.parsed_params import has_parsed_params
+from vllm_blockserve.frontend import extra_outputs, metrics
 from vllm_blockserve.frontend.api_call import current_call
 from vllm_blockserve.frontend.errors import as_request_error, refusal
 from vllm_blockserve.frontend.validation import FrontEnd
-from vllm_blockserve.models.family import is_ours
+from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import wraps
 
 
@@ -27,12 +26,21 @@ class Prepared(dict):
     first_choice: int  # its number among all choices of its call
 
 
-def prepare(engine: Any, prompt: Any, params: Any, request_id: str, settings: dict[str, Any]) -> Any:
+def prepare(
+    engine: Any, prompt: Any, params: Any, request_id: str, settings: dict[str, Any]
+) -> Any:
     """vLLM would do this inside a generator, which first runs when a streamed reply has been given its 200."""
     if isinstance(prompt, Prepared) or not (isinstance(prompt, dict) and "type" in prompt):
         return prompt
-    process, prepared, call = engine.input_processor.process_inputs, Prepared(prompt), current_call.get()
-    known = {name: settings[name] for name in settings.keys() & inspect.signature(process).parameters.keys()}
+    process, prepared, call = (
+        engine.input_processor.process_inputs,
+        Prepared(prompt),
+        current_call.get(),
+    )
+    known = {
+        name: settings[name]
+        for name in settings.keys() & inspect.signature(process).parameters.keys()
+    }
     prepared.first_choice = call.choices if call else 0
     prepared.request = process(request_id, prompt, params, ("generate",), **known)
     return prepared
@@ -45,19 +53,27 @@ def install() -> None:
     @wraps(InputProcessor, "__init__")
     def add_front_end(stock: Callable, processor: Any, *args: Any, **kwargs: Any) -> None:
         stock(processor, *args, **kwargs)
-        if is_ours(processor.model_config):
+        if is_blockserve_model(processor.model_config):
             processor.blockserve = FrontEnd(processor.vllm_config, processor.tokenizer)
             _hook_hand_built_requests(processor)
             _install_with_first_engine()
 
     @wraps(InputProcessor, "process_inputs")
     def check_request(
-        stock: Callable, processor: Any, request_id: str, prompt: Any, params: Any, *args: Any, **kwargs: Any
+        stock: Callable,
+        processor: Any,
+        request_id: str,
+        prompt: Any,
+        params: Any,
+        *args: Any,
+        **kwargs: Any,
     ) -> Any:
         if isinstance(prompt, Prepared):
             prompt.request.request_id = request_id
             return prompt.request
-        if not (is_ours(processor.model_config) and isinstance(params, SamplingParams)):  # vLLM refuses pooling.
+        if not (
+            is_blockserve_model(processor.model_config) and isinstance(params, SamplingParams)
+        ):  # vLLM refuses pooling.
             return stock(processor, request_id, prompt, params, *args, **kwargs)
         with as_request_error():
             options = processor.blockserve.check(prompt, params)
@@ -70,7 +86,13 @@ def install() -> None:
 
 
 def _text_of(prompt: Any) -> str | None:
-    return prompt if isinstance(prompt, str) else prompt.get("prompt") if isinstance(prompt, dict) else None
+    return (
+        prompt
+        if isinstance(prompt, str)
+        else prompt.get("prompt")
+        if isinstance(prompt, dict)
+        else None
+    )
 
 
 def _hook_hand_built_requests(processor: Any) -> None:
@@ -78,11 +100,18 @@ def _hook_hand_built_requests(processor: Any) -> None:
 
     @wraps(processor, "assign_request_id")
     def check_late(stock: Callable, request: Any) -> None:
-        if not has_ticket(getattr(request.params, "extra_args", None)):
+        if not has_parsed_params(getattr(request.params, "extra_args", None)):
             prompt = tokens_input(request.prompt_token_ids or [], cache_salt=request.cache_salt)
-            settings = {name: getattr(request, name) for name in ("lora_request", "priority", "resumable")}
-            checked = processor.process_inputs(request.request_id, prompt, request.params, ("generate",), **settings)
-            request.sampling_params, request.cache_salt = checked.sampling_params, checked.cache_salt
+            settings = {
+                name: getattr(request, name) for name in ("lora_request", "priority", "resumable")
+            }
+            checked = processor.process_inputs(
+                request.request_id, prompt, request.params, ("generate",), **settings
+            )
+            request.sampling_params, request.cache_salt = (
+                checked.sampling_params,
+                checked.cache_salt,
+            )
         stock(request)
 
 
@@ -91,7 +120,7 @@ def _install_with_first_engine() -> None:
     """So that other models never import these modules for our sake."""
     _hook_offline()
     _hook_online()
-    replies.install()
+    extra_outputs.install()
     metrics.install()
 
 
@@ -101,12 +130,16 @@ def _hook_offline() -> None:
 
     @wraps(OfflineInferenceMixin, "_render_and_add_requests")
     def raise_value_errors(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
-        with as_request_error() if is_ours(llm.model_config) else contextlib.nullcontext():
+        with (
+            as_request_error()
+            if is_blockserve_model(llm.model_config)
+            else contextlib.nullcontext()
+        ):
             return stock(llm, *args, **kwargs)
 
     @wraps(BeamSearchOfflineMixin, "beam_search")
     def refuse_beam_search(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(llm.model_config):
+        if is_blockserve_model(llm.model_config):
             raise refusal("use_beam_search", OUT_OF_ORDER)
         return stock(llm, *args, **kwargs)
 
@@ -121,14 +154,24 @@ def _hook_online() -> None:
 
     @wraps(AsyncLLM, "generate")
     def check_before_streaming(
-        stock: Callable, engine: Any, prompt: Any, sampling_params: Any, request_id: str, **settings: Any
+        stock: Callable,
+        engine: Any,
+        prompt: Any,
+        sampling_params: Any,
+        request_id: str,
+        **settings: Any,
     ) -> Any:
-        if not is_ours(engine.model_config):
+        if not is_blockserve_model(engine.model_config):
             return stock(engine, prompt, sampling_params, request_id, **settings)
-        prompt, call = prepare(engine, prompt, sampling_params, request_id, settings), current_call.get()
+        prompt, call = (
+            prepare(engine, prompt, sampling_params, request_id, settings),
+            current_call.get(),
+        )
         outputs = stock(engine, prompt, sampling_params, request_id, **settings)
-        if call and isinstance(prompt, Prepared) and replies.asks_for_more(prompt.request):
-            return replies.relayed(outputs, call, prompt.first_choice, engine.input_processor.blockserve.decode)
+        if call and isinstance(prompt, Prepared) and extra_outputs.asks_for_more(prompt.request):
+            return extra_outputs.relayed(
+                outputs, call, prompt.first_choice, engine.input_processor.blockserve.decode
+            )
         return outputs
 
     @wraps(AsyncLLM, "shutdown")
@@ -136,5 +179,9 @@ def _hook_online() -> None:
         # vLLM can stop its output handler first. An open stream then never ends, and the server waits for it.
         stock(engine, *args, **kwargs)
         handler = getattr(engine, "output_handler", None)
-        if handler and is_ours(engine.model_config) and not (loop := handler.get_loop()).is_closed():
+        if (
+            handler
+            and is_blockserve_model(engine.model_config)
+            and not (loop := handler.get_loop()).is_closed()
+        ):
             loop.call_soon_threadsafe(engine.output_processor.propagate_error, EngineDeadError())

@@ -36,4 +36,6 @@ def as_request_error() -> Iterator[None]:
 
 
 def refusal(name: str, reason: str, where: str = "for diffusion models") -> RequestError:
-    return RequestError(f"{ASKED_AS.get(name, name)} is not supported {where}: {reason}", parameter=name)
+    return RequestError(
+        f"{ASKED_AS.get(name, name)} is not supported {where}: {reason}", parameter=name
+    )

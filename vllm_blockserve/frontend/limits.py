@@ -37,7 +37,11 @@ def check_sizes(params: SamplingParams) -> int:
         require(name, len(entries), STOP_ENTRIES, "entries")
         require(name, sum(len(str(entry)) for entry in entries), STOP_CHARACTERS, "characters")
     grammar = [getattr(params.structured_outputs, name, None) for name in GRAMMAR_FIELDS]
-    size = sum(len(part if isinstance(part, str) else json.dumps(part, default=str)) for part in grammar if part)
+    size = sum(
+        len(part if isinstance(part, str) else json.dumps(part, default=str))
+        for part in grammar
+        if part
+    )
     require("structured_outputs", size, GRAMMAR_CHARACTERS, "characters")
     return sum(lists.values()) + size
 

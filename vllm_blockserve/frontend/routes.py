@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from vllm_blockserve.decoding import spelling
-from vllm_blockserve.decoding.options import MAX_EXTRA_ARGS, READERS
+from vllm_blockserve.decoding.options import MAX_EXTRA_ARGS, OPTION_SPECS
 from vllm_blockserve.decoding.values import plain
-from vllm_blockserve.frontend import decoding_modes as answers
-from vllm_blockserve.frontend import limits, web
+from vllm_blockserve.frontend import decoding_modes, limits, web
 from vllm_blockserve.frontend.api_call import Call, current_call
 from vllm_blockserve.frontend.errors import RequestError, refusal
 from vllm_blockserve.frontend.validation import REFUSED_FIELDS, UNSET
-from vllm_blockserve.models.family import is_ours
+from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import wraps
 
 CHAT = "openai.chat_completion.serving:OpenAIServingChat"
@@ -41,16 +40,20 @@ def install(prepare: Callable) -> None:
 
     @wraps(pkgutil.resolve_name(f"vllm.entrypoints.{RESPONSES}"), "_generate_with_builtin_tools")
     def prepare_early(stock: Callable, serving: Any, *, engine_input: Any, **settings: Any) -> Any:
-        if is_ours(serving.model_config):
+        if is_blockserve_model(serving.model_config):
             rest = {name: value for name, value in settings.items() if name != "request_id"}
             engine_input = prepare(
-                serving.engine_client, engine_input, settings["sampling_params"], settings["request_id"], rest
+                serving.engine_client,
+                engine_input,
+                settings["sampling_params"],
+                settings["request_id"],
+                rest,
             )
         return stock(serving, engine_input=engine_input, **settings)
 
 
 async def _checked(stock: Callable, serving: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
-    if not is_ours(serving.model_config):
+    if not is_blockserve_model(serving.model_config):
         return await stock(serving, request, *args, **kwargs)
     raw_request: Any = args[0] if args else kwargs.get("raw_request")
     # Some of vLLM's request classes drop unknown fields, so only the body shows them.
@@ -59,7 +62,9 @@ async def _checked(stock: Callable, serving: Any, request: Any, *args: Any, **kw
     _check_tools(serving, request)
     _check_num_choices(serving, request)
     if getattr(request, "echo", False) and getattr(request, "logprobs", None) is False:
-        request.top_logprobs = None  # Chat would ask for the prompt's logprobs, and then not show them.
+        request.top_logprobs = (
+            None  # Chat would ask for the prompt's logprobs, and then not show them.
+        )
     if isinstance(getattr(request, "suffix", None), str):
         _fill_the_middle(serving, request)
     if current_call.get():
@@ -86,17 +91,23 @@ def _check_fields(request: Any, given: dict[str, Any]) -> None:
         unknown |= {name: value for name, value in params.items() if name not in SAMPLING_FIELDS}
     limits.require("the request", len(unknown), MAX_EXTRA_ARGS, "unknown fields")
 
-    passes_on = "Batch" in type(request).__name__  # It makes a chat request of each conversation, with all fields.
+    passes_on = (
+        "Batch" in type(request).__name__
+    )  # It makes a chat request of each conversation, with all fields.
     for name in (name for name, value in unknown.items() if value is not None):
         if passes_on and (name == "vllm_xargs" or name in SAMPLING_FIELDS):
             continue
-        advice = spelling.advice_outside(name, READERS)
+        advice = spelling.advice_outside(name, OPTION_SPECS)
         if name in OPTION_HOLDERS:
             advice = 'options go directly in "vllm_xargs"'
         elif name in SAMPLING_FIELDS and not advice:
             advice = "this route does not take it"
         if advice and "vllm_xargs" not in known and not passes_on:
-            place = "sampling_params.extra_args" if "sampling_params" in known else "vllm_xargs on another route"
+            place = (
+                "sampling_params.extra_args"
+                if "sampling_params" in known
+                else "vllm_xargs on another route"
+            )
             advice = advice.replace("vllm_xargs", place)
         if advice:
             raise RequestError(f"{name!s:.80} would be ignored here: {advice}", parameter=name)
@@ -122,7 +133,11 @@ def _check_tools(serving: Any, request: Any) -> None:
 def _check_num_choices(serving: Any, request: Any) -> None:
     """vLLM rejects n above 1 at temperature 0, but would not say that our default is the cause."""
     default_temperature = getattr(serving, "default_sampling_params", {}).get("temperature")
-    if (getattr(request, "n", None) or 1) > 1 and request.temperature is None and default_temperature == 0:
+    if (
+        (getattr(request, "n", None) or 1) > 1
+        and request.temperature is None
+        and default_temperature == 0
+    ):
         raise RequestError(
             f"n={request.n} needs sampling, and the default temperature is 0 for diffusion models; "
             "send a temperature above 0",
@@ -136,11 +151,15 @@ def _fill_the_middle(serving: Any, request: Any) -> None:
     if not text:
         return
     if any(plain(key) in ("template", "continuation") for key in options):
-        raise refusal("suffix", "put its text at the end of the template", "with a template or a continuation")
+        raise refusal(
+            "suffix", "put its text at the end of the template", "with a template or a continuation"
+        )
     config, context = serving.model_config.hf_config, serving.model_config.max_model_len
-    if reason := config.reach.refuses.get("template"):
+    if reason := config.scheme.unsupported_options.get("template"):
         raise refusal("suffix", reason, f"for {config.title}")
     request.max_tokens = DEFAULT_HOLE if request.max_tokens is None else request.max_tokens
     limits.require("max_tokens", request.max_tokens, context, "tokens")
-    after = answers.encode("suffix", text, serving.renderer.get_tokenizer(), config.mask_token_id, context)
+    after = decoding_modes.encode(
+        "suffix", text, serving.renderer.get_tokenizer(), config.mask_token_id, context
+    )
     request.vllm_xargs = options | {"template": [config.mask_token_id] * request.max_tokens + after}

@@ -13,14 +13,13 @@ from vllm.transformers_utils.chat_templates.registry import register_chat_templa
 
 from vllm_blockserve import compat
 from vllm_blockserve.config import support
-from vllm_blockserve.decoding.options import RequestOptions, foreign_keys, read_request_options
-from vllm_blockserve.decoding.parsed_params import KEY, Ticket
-from vllm_blockserve.frontend import decoding_modes as answers
-from vllm_blockserve.frontend import limits
+from vllm_blockserve.decoding.options import RequestOptions, foreign_keys, parse_request_options
+from vllm_blockserve.decoding.parsed_params import EXTRA_ARGS_KEY, ParsedParams
+from vllm_blockserve.frontend import decoding_modes, limits
 from vllm_blockserve.frontend.api_call import Call, current_call
 from vllm_blockserve.frontend.errors import RequestError, refusal
 from vllm_blockserve.models import special_tokens
-from vllm_blockserve.models.family import model_rules, server_options
+from vllm_blockserve.models.family import get_model_spec, get_server_options
 
 logger = init_logger("vllm.blockserve")
 
@@ -36,16 +35,23 @@ TOKEN_LISTS = ("allowed_token_ids", "logprob_token_ids", "logit_bias")
 class FrontEnd:
     def __init__(self, vllm_config: Any, tokenizer: Any) -> None:
         self._config, model_config = vllm_config, vllm_config.model_config
-        self._defaults, self.rules = server_options(vllm_config).defaults, model_rules(vllm_config)
+        self._defaults, self.rules = (
+            get_server_options(vllm_config).defaults,
+            get_model_spec(vllm_config),
+        )
         self._num_words = model_config.get_vocab_size()
-        self.tokenizer = tokenizer or special_tokens.tokenizer_of(model_config)
-        self._end_of_text, self._end_ids = special_tokens.end_ids(model_config.hf_config, self.tokenizer)
+        self.tokenizer = tokenizer or special_tokens.get_tokenizer(model_config)
+        self._end_of_text, self._end_ids = special_tokens.find_end_token_ids(
+            model_config.hf_config, self.tokenizer
+        )
         self._family = model_config.hf_config
         self._closing_id = self.tokenizer.get_vocab().get(self._family.closing_token)
         self._empty_prompt = self.tokenizer.encode("")
         self._warned_keys: set[str] = set()
         if self._family.fallback_chat_template and not self.tokenizer.chat_template:
-            register_chat_template_fallback_path(self._family.model_type, self._family.fallback_chat_template)
+            register_chat_template_fallback_path(
+                self._family.model_type, self._family.fallback_chat_template
+            )
             logger.warning(
                 "%s has no chat template, so chats get that of the dLLM library's fine-tunes. A model that was "
                 "not tuned on it can fill holes, but cannot chat.",
@@ -57,9 +63,9 @@ class FrontEnd:
         limits.check_sizes(params)
         self._check_refusals(params)
         self._check_types(params)
-        given = answers.tokenized(params.extra_args, self.tokenizer, self.rules)
-        options = read_request_options(given, self._defaults)
-        self.rules.check(options)
+        given = decoding_modes.tokenized(params.extra_args, self.tokenizer, self.rules)
+        options = parse_request_options(given, self._defaults)
+        self.rules.validate_options(options)
         if isinstance(prompt, dict) and (token_ids := prompt.get("prompt_token_ids")) is not None:
             self._check_prompt(token_ids)
         for name in ("template", "continuation"):
@@ -67,7 +73,9 @@ class FrontEnd:
         for key in {f"{key!s:.80}" for key in foreign_keys(params.extra_args)} - self._warned_keys:
             if len(self._warned_keys) < MAX_WARNED_KEYS:
                 self._warned_keys.add(key)
-                logger.warning("A request has the extra argument %r, which BlockServe does not read", key)
+                logger.warning(
+                    "A request has the extra argument %r, which BlockServe does not read", key
+                )
         return options
 
     def complete(self, request: Any, options: RequestOptions, prompt_text: str | None) -> None:
@@ -75,34 +83,60 @@ class FrontEnd:
         if request.resumable:
             raise refusal("streaming input", "a row's prompt cannot grow once its reply has begun")
         if not isinstance(request.priority, Integral):
-            raise RequestError(f"priority={request.priority!r:.80} must be an integer", parameter="priority")
+            raise RequestError(
+                f"priority={request.priority!r:.80} must be an integer", parameter="priority"
+            )
         if prompt_text is None and request.prompt_token_ids == self._empty_prompt:
             prompt_text = ""  # vLLM does not pass an empty text on.
-        closing = self._trim_prompt(request, options, prompt_text) if prompt_text is not None else []
+        closing = (
+            self._trim_prompt(request, options, prompt_text) if prompt_text is not None else []
+        )
         if options.template:
-            request.sampling_params.max_tokens = min(request.sampling_params.max_tokens, len(options.template))
+            request.sampling_params.max_tokens = min(
+                request.sampling_params.max_tokens, len(options.template)
+            )
             options = replace(options, template=(*options.template, *closing))
         if not options.continuation:
             closing = []
         elif self.rules.scores_with_end_of_text:
             closing = [self._end_of_text]
-        params, prompt_len, call = request.sampling_params, len(request.prompt_token_ids), current_call.get() or Call()
+        params, prompt_len, call = (
+            request.sampling_params,
+            len(request.prompt_token_ids),
+            current_call.get() or Call(),
+        )
         compat.add_stop_tokens(params, self._end_ids)
         self._add_stop_string(params)
         self._check_a_token_remains(params, options)
-        for word in params.bad_words or ():  # vLLM leaves out the form after a space if it has another length.
-            params.bad_words_token_ids.append(self.tokenizer.encode(f" {word.lstrip()}", add_special_tokens=False))
-        answers.settle(params, options, prompt_len, len(closing), self.rules, self._pool_tokens())
-        entries = prompt_len + len(options.template or options.continuation or ()) + limits.check_sizes(params)
+        for word in (
+            params.bad_words or ()
+        ):  # vLLM leaves out the form after a space if it has another length.
+            params.bad_words_token_ids.append(
+                self.tokenizer.encode(f" {word.lstrip()}", add_special_tokens=False)
+            )
+        decoding_modes.settle(
+            params, options, prompt_len, len(closing), self.rules, self._pool_tokens()
+        )
+        entries = (
+            prompt_len
+            + len(options.template or options.continuation or ())
+            + limits.check_sizes(params)
+        )
         limits.check_total(call, params.n, entries)
 
-        ticket = Ticket(options, call.name, self._end_of_text, self._end_ids, closing)
+        ticket = ParsedParams(options, call.name, self._end_of_text, self._end_ids, closing)
         foreign = {key: params.extra_args[key] for key in foreign_keys(params.extra_args)}
-        params.extra_args = foreign | {KEY: ticket.encode(self._defaults)}
-        if self.rules.reach.keeps_kv:  # A prompt's KV depends on where its blocks end.
-            request.cache_salt = f"{self.rules.reach.stride(options.block_length)} {request.cache_salt or ''}"
+        params.extra_args = foreign | {EXTRA_ARGS_KEY: ticket.encode(self._defaults)}
+        if self.rules.scheme.is_block_causal:  # A prompt's KV depends on where its blocks end.
+            request.cache_salt = f"{self.rules.scheme.causal_block_size(options.block_length)} {request.cache_salt or ''}"
         # SamplingParams has no "not given", but only its default is this very float object.
-        asks_for_draws = params.n > 1 or params.seed is not None or params.top_k > 0 or params.top_p < 1 or params.min_p
+        asks_for_draws = (
+            params.n > 1
+            or params.seed is not None
+            or params.top_k > 0
+            or params.top_p < 1
+            or params.min_p
+        )
         if params.temperature is UNSET.temperature and not asks_for_draws:
             params.temperature = 0.0
             vars(params).pop("sampling_type", None)
@@ -111,7 +145,9 @@ class FrontEnd:
 
     def decode(self, token_ids: list[int]) -> str:
         """The text of a part of an open block."""
-        return self.tokenizer.decode([token_id for token_id in token_ids if token_id != self._closing_id])
+        return self.tokenizer.decode(
+            [token_id for token_id in token_ids if token_id != self._closing_id]
+        )
 
     def _trim_prompt(self, request: Any, options: RequestOptions, text: str) -> list[int]:
         """Remove what tokenizing a text put between it and the masks. Return what must close the sequence."""
@@ -136,7 +172,11 @@ class FrontEnd:
     def _pool_tokens(self) -> int:
         """Of one engine, less the page that vLLM keeps back and what two rows leave unused of their last pages."""
         cache, parallel = self._config.cache_config, self._config.parallel_config
-        engines = parallel.data_parallel_size_local if parallel.local_engines_only else parallel.data_parallel_size
+        engines = (
+            parallel.data_parallel_size_local
+            if parallel.local_engines_only
+            else parallel.data_parallel_size
+        )
         return (cache.num_gpu_blocks // max(engines, 1) - 1) // 2 * 2 * cache.block_size
 
     def _check_refusals(self, params: SamplingParams) -> None:
@@ -150,12 +190,22 @@ class FrontEnd:
     def _check_types(self, params: SamplingParams) -> None:
         """Offline, nothing else keeps a float from the engine where it counts on an integer."""
         numbers = [(name, getattr(params, name)) for name in WHOLE_NUMBERS]
-        numbers += [(name, token) for name in TOKEN_LISTS for token in _suspects(getattr(params, name) or ())]
+        numbers += [
+            (name, token)
+            for name in TOKEN_LISTS
+            for token in _suspects(getattr(params, name) or ())
+        ]
         for name, value in numbers:
-            if value is not None and not (isinstance(value, Integral) and -(2**63) <= int(value) < 2**64):
-                raise RequestError(f"{name} has {value!r:.80}; it must be an integer of 64 bits", parameter=name)
+            if value is not None and not (
+                isinstance(value, Integral) and -(2**63) <= int(value) < 2**64
+            ):
+                raise RequestError(
+                    f"{name} has {value!r:.80}; it must be an integer of 64 bits", parameter=name
+                )
         for bias in (params.logit_bias or {}).values():
-            if not (isinstance(bias, int | float) and (abs(bias) <= MAX_LOGIT_BIAS or bias == -math.inf)):
+            if not (
+                isinstance(bias, int | float) and (abs(bias) <= MAX_LOGIT_BIAS or bias == -math.inf)
+            ):
                 message = f"logit_bias has {bias!r:.80}; it must be a number within {MAX_LOGIT_BIAS:g} of 0, or -inf"
                 raise RequestError(message, parameter="logit_bias")
 
@@ -175,7 +225,9 @@ class FrontEnd:
         limit = self.rules.max_model_len
         if not 0 < len(token_ids) < limit:
             fault = f"has {len(token_ids)} tokens" if len(token_ids) else "is empty (0 tokens)"
-            message = f"the prompt {fault}; it needs from 1 to {limit - 1}, as max_model_len is {limit}"
+            message = (
+                f"the prompt {fault}; it needs from 1 to {limit - 1}, as max_model_len is {limit}"
+            )
             raise RequestError(message, parameter="prompt")
         self._check_ids("prompt", token_ids)
 

@@ -10,13 +10,15 @@ from vllm_blockserve.config import support
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.api_call import Call, current_call
 from vllm_blockserve.models import special_tokens
-from vllm_blockserve.models.family import is_ours
+from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import wraps
 
 Message = dict[str, Any]
 
 PAGE_ROUTE = "/blockserve"
-PAGE_POLICY = "default-src 'none'; connect-src 'self'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+PAGE_POLICY = (
+    "default-src 'none'; connect-src 'self'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
 
 
 def install() -> None:
@@ -24,17 +26,21 @@ def install() -> None:
     from vllm.entrypoints.launchers import app as launcher
 
     @wraps(launcher, "register_api_routers")
-    def add_ours(stock: Callable, args: Any, app: Any, supported_tasks: Any, model_config: Any = None) -> None:
+    def add_ours(
+        stock: Callable, args: Any, app: Any, supported_tasks: Any, model_config: Any = None
+    ) -> None:
         stock(args, app, supported_tasks, model_config)
-        if is_ours(model_config):
+        if is_blockserve_model(model_config):
             page = _page(model_config, has_chat_template=bool(args.chat_template))
             headers = {"Content-Security-Policy": PAGE_POLICY}
-            app.add_api_route(PAGE_ROUTE, lambda: HTMLResponse(page, headers=headers), include_in_schema=False)
+            app.add_api_route(
+                PAGE_ROUTE, lambda: HTMLResponse(page, headers=headers), include_in_schema=False
+            )
             app.add_middleware(Calls, limit=limits.body_bytes(model_config.max_model_len))
 
 
 def _page(model_config: Any, has_chat_template: bool) -> str:
-    tokenizer = special_tokens.tokenizer_of(model_config)
+    tokenizer = special_tokens.get_tokenizer(model_config)
     mask = tokenizer.decode([model_config.hf_config.mask_token_id])
     mode = "chat" if has_chat_template or tokenizer.chat_template else "fill"
     page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -48,7 +54,11 @@ class Calls:
         self._app, self._limit = app, limit
 
     async def __call__(self, scope: Message, receive: Callable, send: Callable) -> None:
-        if scope["type"] != "http" or scope["method"] != "POST" or not scope["path"].endswith(support.PROMPT_ROUTES):
+        if (
+            scope["type"] != "http"
+            or scope["method"] != "POST"
+            or not scope["path"].endswith(support.PROMPT_ROUTES)
+        ):
             return await self._app(scope, receive, send)
         parts, size = list[Message](), 0
         while not parts or parts[-1].get("more_body"):
@@ -95,7 +105,9 @@ class Reply:
         elif start := self._held_start:
             message = message | {"body": self._with_orders(json.loads(message["body"]))}
             headers = [header for header in start["headers"] if header[0] != b"content-length"]
-            await self._send(start | {"headers": [*headers, (b"content-length", b"%d" % len(message["body"]))]})
+            await self._send(
+                start | {"headers": [*headers, (b"content-length", b"%d" % len(message["body"]))]}
+            )
         await self._send(message)
 
     async def _write(self, text: bytes) -> None:

@@ -7,9 +7,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from vllm_blockserve.decoding.model_spec import ModelRules
-from vllm_blockserve.decoding.options import PLAIN, RequestOptions, ServerOptions, read_server_options
-from vllm_blockserve.decoding.schemes import Reach, TwoWay
+from vllm_blockserve.decoding.model_spec import ModelSpec
+from vllm_blockserve.decoding.options import (
+    DEFAULT_OPTIONS,
+    RequestOptions,
+    ServerOptions,
+    parse_server_options,
+)
+from vllm_blockserve.decoding.schemes import Bidirectional, DecodingScheme
 
 # The others take a query for the end of its row, which an open block is not.
 ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
@@ -17,7 +22,7 @@ ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
 CHUNKS_IN_BUDGET = 4
 
 
-class Family:
+class ModelFamily:
     """Mixed into a family's Hugging Face config, before it."""
 
     model_type: ClassVar[str]
@@ -31,13 +36,17 @@ class Family:
     # The authors' code builds another network for any other value of these.
     required: ClassVar[Mapping[str, Any]] = {}
 
-    reach: ClassVar[Reach] = TwoWay()
+    scheme: ClassVar[DecodingScheme] = Bidirectional()
     logit_shift: ClassVar[int] = 0
     strict_threshold: ClassVar[bool] = False
-    edits: ClassVar[bool] = False
+    supports_editing: ClassVar[bool] = False
     scores_with_end_of_text: ClassVar[bool] = False
-    keeps_float32_on_cpu: ClassVar[bool] = False  # where vLLM's default dtype would round it to half precision
-    inherits_sampling_defaults: ClassVar[bool] = False  # from a model that it was tuned from, so they don't apply
+    keeps_float32_on_cpu: ClassVar[bool] = (
+        False  # where vLLM's default dtype would round it to half precision
+    )
+    inherits_sampling_defaults: ClassVar[bool] = (
+        False  # from a model that it was tuned from, so they don't apply
+    )
 
     # Tokens by name. The mask's is used only if the config has no mask_token_id.
     mask_tokens: ClassVar[tuple[str, ...]] = ()
@@ -46,7 +55,9 @@ class Family:
     end_of_turn_text: ClassVar[str | None] = None  # for a model that spells it in several tokens
     closing_token: ClassVar[str | None] = None  # the tokenizer puts this after every text
     fallback_chat_template: ClassVar[Path | None] = None  # used if the tokenizer has none
-    plain_prompt_start: ClassVar[str | None] = None  # what the authors put first where there is no chat template
+    plain_prompt_start: ClassVar[str | None] = (
+        None  # what the authors put first where there is no chat template
+    )
 
     source: dict[str, Any]  # config.json, with the overrides
 
@@ -60,27 +71,41 @@ class Family:
         return (cls.opt_in_architecture,) if cls.opt_in_architecture else cls.architecture_names
 
     def default_options(self) -> RequestOptions:
-        return PLAIN
+        return DEFAULT_OPTIONS
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any], **settings: Any) -> Any:
         fields, named = fields.get("source", fields), set(fields.get("architectures") or ())
-        kin = (family for family in Family.__subclasses__() if family.model_type == cls.model_type)
-        family: Any = next((family for family in kin if named & set(family.architecture_names)), cls)
+        kin = (
+            family for family in ModelFamily.__subclasses__() if family.model_type == cls.model_type
+        )
+        family: Any = next(
+            (family for family in kin if named & set(family.architecture_names)), cls
+        )
         if named and not named & set(family.architecture_names):
-            raise not_supported(f"the architecture {', '.join(sorted(named))} of model type {cls.model_type!r}")
+            raise unsupported_error(
+                f"the architecture {', '.join(sorted(named))} of model type {cls.model_type!r}"
+            )
         for name, value in family.required.items():
             if fields.get(name) not in (None, value):
-                raise not_supported(f"{family.title} with {name}={fields[name]!r:.80}")
+                raise unsupported_error(f"{family.title} with {name}={fields[name]!r:.80}")
         translated = family.translate(copy.deepcopy(fields)) | {"source": fields}
         if family.opt_in_architecture:
             translated["architectures"] = [family.opt_in_architecture]
-        return super(Family, family).from_dict(translated, **settings)  # type: ignore[misc]
+        return super(ModelFamily, family).from_dict(translated, **settings)  # type: ignore[misc]
 
     def update(self, changes: dict[str, Any]) -> None:
         """An override acts as the same edit of config.json would, on all that is derived from it too."""
-        before, after = (vars(self.from_dict(source)) for source in (self.source, self.source | changes))
-        vars(self).update({name: value for name, value in after.items() if name not in before or before[name] != value})
+        before, after = (
+            vars(self.from_dict(source)) for source in (self.source, self.source | changes)
+        )
+        vars(self).update(
+            {
+                name: value
+                for name, value in after.items()
+                if name not in before or before[name] != value
+            }
+        )
 
     @classmethod
     def network_name(cls, name: str) -> str:
@@ -93,7 +118,9 @@ class Family:
 
 @functools.cache
 def rename_pattern(old: str, new: str) -> tuple[re.Pattern, str]:
-    return re.compile("^" + re.escape(old).replace(r"\*", r"(\d+)") + r"(?=\.|$)"), new.replace("*", r"\1")
+    return re.compile("^" + re.escape(old).replace(r"\*", r"(\d+)") + r"(?=\.|$)"), new.replace(
+        "*", r"\1"
+    )
 
 
 def _rename(name: str, pairs: Iterable[tuple[str, str]]) -> str:
@@ -104,29 +131,33 @@ def _rename(name: str, pairs: Iterable[tuple[str, str]]) -> str:
     return name
 
 
-def is_ours(model_config: Any) -> bool:
-    return isinstance(getattr(model_config, "hf_config", None), Family)
+def is_blockserve_model(model_config: Any) -> bool:
+    return isinstance(getattr(model_config, "hf_config", None), ModelFamily)
 
 
 def has_sliding_window(hf_config: Any) -> bool:
     return "sliding_attention" in (getattr(hf_config, "layer_types", None) or ())
 
 
-def not_supported(what: str) -> ValueError:
-    titles = ", ".join(family.title for family in Family.__subclasses__())
-    return ValueError(f"{what} is not supported by vllm-blockserve, which serves {titles} and their fine-tunes")
+def unsupported_error(what: str) -> ValueError:
+    titles = ", ".join(family.title for family in ModelFamily.__subclasses__())
+    return ValueError(
+        f"{what} is not supported by vllm-blockserve, which serves {titles} and their fine-tunes"
+    )
 
 
-def server_options(vllm_config: Any) -> ServerOptions:
-    return read_server_options(vllm_config.additional_config, vllm_config.model_config.hf_config.default_options())
+def get_server_options(vllm_config: Any) -> ServerOptions:
+    return parse_server_options(
+        vllm_config.additional_config, vllm_config.model_config.hf_config.default_options()
+    )
 
 
-def model_rules(vllm_config: Any) -> ModelRules:
+def get_model_spec(vllm_config: Any) -> ModelSpec:
     family, limits = vllm_config.model_config.hf_config, vllm_config.scheduler_config
     budget = limits.max_num_scheduled_tokens or limits.max_num_batched_tokens
     chunk = min(limits.long_prefill_token_threshold or budget // CHUNKS_IN_BUDGET, budget)
-    return ModelRules(
-        family.mask_token_id, vllm_config.model_config.max_model_len, family.logit_shift, family.reach,
-        family.strict_threshold, family.edits, family.scores_with_end_of_text, family.title,
+    return ModelSpec(
+        family.mask_token_id, vllm_config.model_config.max_model_len, family.logit_shift, family.scheme,
+        family.strict_threshold, family.supports_editing, family.scores_with_end_of_text, family.title,
         budget, chunk if limits.enable_chunked_prefill else budget,
     )  # fmt: skip

@@ -8,15 +8,17 @@ from typing import Any
 from torch import Tensor
 from vllm.model_executor.models.utils import WeightsMapper
 
-from vllm_blockserve.models.family import Family, rename_pattern
+from vllm_blockserve.models.family import ModelFamily, rename_pattern
 from vllm_blockserve.models.registry import FAMILIES
 from vllm_blockserve.models.tensor_check import TensorCheck
-from vllm_blockserve.worker.cpu import matmul as products
+from vllm_blockserve.worker.cpu import matmul
 
 
-def _network_of(family: type[Family]) -> type:
+def _network_of(family: type[ModelFamily]) -> type:
     stock: Any = pkgutil.resolve_name(family.network)
-    renames = WeightsMapper(orig_to_new_regex=dict(rename_pattern(*pair) for pair in family.renames.items()))
+    renames = WeightsMapper(
+        orig_to_new_regex=dict(rename_pattern(*pair) for pair in family.renames.items())
+    )
 
     class Network(stock):
         # vLLM reads adapters' and quantization configs' names through this.
@@ -25,15 +27,17 @@ def _network_of(family: type[Family]) -> type:
         def __init__(self, *, vllm_config: Any, prefix: str = "") -> None:
             super().__init__(vllm_config=vllm_config, prefix=prefix)
             self.tensor_check = TensorCheck(self, quantized=vllm_config.quant_config is not None)
-            self.loading = True  # Until the worker has its model. After that, a call may update any part.
+            self.loading = (
+                True  # Until the worker has its model. After that, a call may update any part.
+            )
             if vllm_config.device_config.device_type == "cpu":
-                products.adopt(self, vllm_config)
+                matmul.adopt(self, vllm_config)
 
         def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
             with self.tensor_check.watching(weights, whole=self.loading) as renamed:
                 loaded = super().load_weights(renamed)
             if not self.loading:
-                products.renew_copies(self, loaded)
+                matmul.renew_copies(self, loaded)
             return loaded
 
     Network.__name__ = Network.__qualname__ = family.registered_architectures()[0]

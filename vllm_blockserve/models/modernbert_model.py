@@ -8,7 +8,11 @@ from vllm.model_executor.layers.attention import Attention
 from vllm.model_executor.layers.logits_processor import LogitsProcessor
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
 from vllm.model_executor.models.interfaces import SupportsLoRA
-from vllm.model_executor.models.modernbert import ModernBertAttention, ModernBertModel, ModernBertPredictionHead
+from vllm.model_executor.models.modernbert import (
+    ModernBertAttention,
+    ModernBertModel,
+    ModernBertPredictionHead,
+)
 from vllm.model_executor.models.utils import AutoWeightsLoader, maybe_prefix
 
 
@@ -25,7 +29,10 @@ class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
 
         self.head = ModernBertPredictionHead(config)
         self.lm_head = ParallelLMHead(
-            config.vocab_size, config.hidden_size, bias=config.decoder_bias, prefix=maybe_prefix(prefix, "lm_head")
+            config.vocab_size,
+            config.hidden_size,
+            bias=config.decoder_bias,
+            prefix=maybe_prefix(prefix, "lm_head"),
         )
         if config.tie_word_embeddings:
             self.lm_head = self.lm_head.tie_weights(self.model.embeddings.tok_embeddings)
@@ -35,7 +42,11 @@ class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
         return self.model.embed_input_ids(input_ids)
 
     def forward(
-        self, input_ids: Tensor, positions: Tensor, intermediate_tensors: None = None, inputs_embeds: None = None
+        self,
+        input_ids: Tensor,
+        positions: Tensor,
+        intermediate_tensors: None = None,
+        inputs_embeds: None = None,
     ) -> Tensor:
         # The prediction head is not linear, and guidance needs `compute_logits` to be.
         return self.head(self.model(input_ids, positions))
@@ -65,5 +76,7 @@ def _use_paged_attention(module: ModernBertAttention, prefix: str, vllm_config: 
     )
     # The kernel keeps the window. The KV cache manager must not know of it, or it would free the
     # pages behind the window, which the next refresh writes again.
-    module.attn.window_radius = encoder_attention.sliding_window and encoder_attention.sliding_window - 1
+    module.attn.window_radius = (
+        encoder_attention.sliding_window and encoder_attention.sliding_window - 1
+    )
     module.attn.sliding_window = None

@@ -29,22 +29,31 @@ class TensorCheck:
             self.shapes.pop(HEAD, None)
 
     @contextmanager
-    def watching(self, weights: Iterable[tuple[str, Tensor]], whole: bool) -> Iterator[Iterator[tuple[str, Tensor]]]:
+    def watching(
+        self, weights: Iterable[tuple[str, Tensor]], whole: bool
+    ) -> Iterator[Iterator[tuple[str, Tensor]]]:
         """Yields the tensors under the network's names. With `whole`, none may be missing."""
         missing, last = set(self.shapes), "no tensor"
 
         def renamed() -> Iterator[tuple[str, Tensor]]:
             nonlocal last
             for stored, tensor in weights:
-                name, last = self._config.network_name(stored), f"{stored} of size {list(tensor.shape)}"
-                if not name.endswith(UNUSED_ENDINGS) and not (name == HEAD and self._config.tie_word_embeddings):
+                name, last = (
+                    self._config.network_name(stored),
+                    f"{stored} of size {list(tensor.shape)}",
+                )
+                if not name.endswith(UNUSED_ENDINGS) and not (
+                    name == HEAD and self._config.tie_word_embeddings
+                ):
                     missing.discard(self._stands_for(stored, name, tensor))
                     yield name, tensor
 
         try:
             yield renamed()
         except (AssertionError, KeyError) as error:
-            raise ValueError(f"the checkpoint's {last} does not fit the network of its config: {error!r}") from error
+            raise ValueError(
+                f"the checkpoint's {last} does not fit the network of its config: {error!r}"
+            ) from error
         if missing and whole:
             names = sorted(map(self._config.checkpoint_name, missing))
             raise ValueError(f"the checkpoint lacks {len(names)} tensors: {', '.join(names[:8])}")
@@ -61,8 +70,12 @@ class TensorCheck:
             return name
         if self._quantized and (f"{module}.weight" in self.shapes or kind in KV_SCALES):
             return f"{module}.weight" if kind in PACKED_WEIGHTS else None
-        advice = "; serve an adapter with --enable-lora, or merge it" * ("lora_" in name or ".base_layer." in name)
-        raise ValueError(f"the checkpoint has the tensor {stored}, which {self._config.title} lacks{advice}")
+        advice = "; serve an adapter with --enable-lora, or merge it" * (
+            "lora_" in name or ".base_layer." in name
+        )
+        raise ValueError(
+            f"the checkpoint has the tensor {stored}, which {self._config.title} lacks{advice}"
+        )
 
 
 def _shapes(model: Any) -> Shapes:
@@ -72,7 +85,11 @@ def _shapes(model: Any) -> Shapes:
         if name.endswith(".experts"):
             inner, outer = config.moe_intermediate_size, config.hidden_size
             for expert in range(config.num_experts):
-                for part, shape in (("gate", (inner, outer)), ("up", (inner, outer)), ("down", (outer, inner))):
+                for part, shape in (
+                    ("gate", (inner, outer)),
+                    ("up", (inner, outer)),
+                    ("down", (outer, inner)),
+                ):
                     shapes[f"{name}.{expert}.{part}_proj.weight"] = shape
         elif isinstance(module, LinearBase):
             shapes |= _linear_shapes(name, module, model.packed_modules_mapping)
@@ -81,15 +98,23 @@ def _shapes(model: Any) -> Shapes:
             if getattr(module, "bias", None) is not None:
                 shapes[f"{name}.bias"] = (module.org_vocab_size,)
         elif ".experts." not in name and not isinstance(module, Attention):
-            shapes |= {own: tuple(weight.shape) for own, weight in module.named_parameters(name, recurse=False)}
+            shapes |= {
+                own: tuple(weight.shape)
+                for own, weight in module.named_parameters(name, recurse=False)
+            }
     return shapes
 
 
 def _linear_shapes(name: str, layer: Any, packed: dict[str, list[str]]) -> Shapes:
     parent, _, own = name.rpartition(".")
     parts, sizes = packed.get(own, [own]), getattr(layer, "output_sizes", [layer.output_size])
-    if isinstance(layer, QKVParallelLinear):  # Its own sizes count a KV head once for each device that holds it.
-        sizes = [layer.head_size * heads for heads in (layer.total_num_heads, *[layer.total_num_kv_heads] * 2)]
+    if isinstance(
+        layer, QKVParallelLinear
+    ):  # Its own sizes count a KV head once for each device that holds it.
+        sizes = [
+            layer.head_size * heads
+            for heads in (layer.total_num_heads, *[layer.total_num_kv_heads] * 2)
+        ]
     shapes = Shapes()
     for part, size in zip(parts, sizes if len(parts) > 1 else [sum(sizes)]):
         shapes[f"{parent}.{part}.weight"] = size, layer.input_size

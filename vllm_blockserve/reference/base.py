@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from vllm_blockserve.reference.config import ReferenceConfig
-from vllm_blockserve.worker.cpu.matmul import widened_linear
+from vllm_blockserve.worker.cpu.matmul import upcast_linear
 
 # The keys and values of each layer, as [batch, head, position, channel].
 KVCache = dict[int, tuple[Tensor, Tensor]]
@@ -19,7 +19,11 @@ class ReferenceModel(ABC):
     """A transformer on padded batches, with no paging, packing or kernels of ours."""
 
     def __init__(
-        self, config: ReferenceConfig, weights: dict[str, Tensor], dtype: torch.dtype, device: torch.device
+        self,
+        config: ReferenceConfig,
+        weights: dict[str, Tensor],
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> None:
         self.config = config
         self.weights = weights
@@ -62,7 +66,7 @@ class ReferenceModel(ABC):
         if weight.itemsize > x.itemsize or self.device.type != "cpu":
             weight = weight.to(x.dtype)
         if self.device.type == "cpu" and (self._upcasts_matmuls or weight.dtype != x.dtype):
-            return widened_linear(x, weight, bias)
+            return upcast_linear(x, weight, bias)
         return F.linear(x, weight, bias)
 
     def _split_heads(self, x: Tensor) -> Tensor:

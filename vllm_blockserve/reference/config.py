@@ -56,9 +56,13 @@ class ReferenceConfig:
         self.num_layers: int = self.fields["num_hidden_layers"]
         self.num_heads: int = self.fields["num_attention_heads"]
         self.num_kv_heads: int = self.fields.get("num_key_value_heads", self.num_heads)
-        self.head_size: int = self.fields.get("head_dim", self.fields["hidden_size"] // self.num_heads)
+        self.head_size: int = self.fields.get(
+            "head_dim", self.fields["hidden_size"] // self.num_heads
+        )
         # Several families name the mask in their tokenizer alone, where the engine has found it.
-        self.mask_token_id: int = self.fields.get("mask_token_id", model_config.hf_config.mask_token_id)
+        self.mask_token_id: int = self.fields.get(
+            "mask_token_id", model_config.hf_config.mask_token_id
+        )
 
     def first_block_start(self, prompt_len: int, block_length: int) -> int:
         if self.attention is AttentionKind.BLOCK_CAUSAL:

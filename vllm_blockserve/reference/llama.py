@@ -57,7 +57,9 @@ class ReferenceLlama(ReferenceModel):
         config = self.config
         if f"{prefix}.qkv_proj.weight" in self.weights:
             heads = config.num_heads, config.num_kv_heads, config.num_kv_heads
-            query, key, value = self._split_heads(self._linear(x, f"{prefix}.qkv_proj")).split(heads, 1)
+            query, key, value = self._split_heads(self._linear(x, f"{prefix}.qkv_proj")).split(
+                heads, 1
+            )
         else:
             query = self._split_heads(self._linear(x, f"{prefix}.q_proj"))
             key = self._split_heads(self._linear(x, f"{prefix}.k_proj"))
@@ -96,7 +98,9 @@ class ReferenceLlama(ReferenceModel):
         """Each token's weight for each expert, which is 0 for those that it is not routed to."""
         fields = self.config.fields
         logits = F.linear(x.float(), self.weights[f"{prefix}.gate.weight"].float())
-        scores = logits.sigmoid() if fields.get("score_function") == "sigmoid" else logits.softmax(-1)
+        scores = (
+            logits.sigmoid() if fields.get("score_function") == "sigmoid" else logits.softmax(-1)
+        )
         ranks = scores + self.weights.get(f"{prefix}.gate.expert_bias", 0)
         if fields.get("n_group"):
             ranks = _keep_best_groups(ranks, fields["n_group"], fields["topk_group"])

@@ -39,7 +39,10 @@ LLAMA_TENSOR_NAMES = {
 
 
 def load_reference_model(
-    model_config: ModelConfig, dtype: torch.dtype, device: torch.device, load_config: LoadConfig | None = None
+    model_config: ModelConfig,
+    dtype: torch.dtype,
+    device: torch.device,
+    load_config: LoadConfig | None = None,
 ) -> ReferenceModel:
     config = ReferenceConfig(model_config)
     weights = read_weights(model_config, load_config)

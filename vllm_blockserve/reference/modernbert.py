@@ -27,9 +27,13 @@ class ReferenceModernBert(ReferenceModel):
             is_global = self._is_global(layer)
             cos, sin = self._rope(is_global).at(positions)
             normed = self._norm(x, f"{prefix}.attn_norm") if layer else x
-            query, key, value = self._split_heads(self._linear(normed, f"{prefix}.attn.Wqkv")).chunk(3, 1)
+            query, key, value = self._split_heads(
+                self._linear(normed, f"{prefix}.attn.Wqkv")
+            ).chunk(3, 1)
             key, value = update_cache(kv_cache, layer, rotate(key, cos, sin), value, write_at)
-            attended = attend(rotate(query, cos, sin), key, value, mask if is_global else windowed_mask)
+            attended = attend(
+                rotate(query, cos, sin), key, value, mask if is_global else windowed_mask
+            )
             x = x + self._linear(attended, f"{prefix}.attn.Wo")
 
             normed = self._norm(x, f"{prefix}.mlp_norm")
@@ -69,5 +73,7 @@ class ReferenceModernBert(ReferenceModel):
     def _within_window(self, mask: Tensor, write_at: slice | None) -> Tensor:
         keys = torch.arange(mask.shape[-1], device=mask.device)
         queries = keys[write_at] if write_at else keys
-        near = (queries[:, None] - keys).abs() <= self.config.fields.get("local_attention", 128) // 2
+        near = (queries[:, None] - keys).abs() <= self.config.fields.get(
+            "local_attention", 128
+        ) // 2
         return near & (mask[:, None] if mask.ndim == 2 else mask)

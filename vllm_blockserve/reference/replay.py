@@ -38,7 +38,9 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
     sequence = torch.tensor(reply.prompt_token_ids + [config.mask_token_id] * len(reply.token_ids))
     previous_block_start = None
     for pass_number in sorted(set(reply.decode_order)):
-        indices = [index for index, number in enumerate(reply.decode_order) if number == pass_number]
+        indices = [
+            index for index, number in enumerate(reply.decode_order) if number == pass_number
+        ]
         positions = [prompt_len + index for index in indices]
         block_start = positions[0] - (positions[0] - first_block_start) % reply.block_length
         # A sound engine unmasks within one block. One that doesn't must fail the comparison, not crash it.
@@ -49,7 +51,9 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
             block_start=block_start,
             is_first_of_block=block_start != previous_block_start,
             reply_indices=indices,
-            logits_positions=[config.logits_position(position, block_start) for position in positions],
+            logits_positions=[
+                config.logits_position(position, block_start) for position in positions
+            ],
         )
         sequence[positions] = torch.tensor([reply.token_ids[index] for index in indices])
         previous_block_start = block_start

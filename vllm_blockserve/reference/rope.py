@@ -18,7 +18,10 @@ class RotaryEmbedding:
             self.frequencies = parameters["rope_theta"] ** (-torch.arange(0, size, 2) / size)
             self.magnitude = 1.0
             return
-        llama = LlamaConfig(head_dim=config.head_size, max_position_embeddings=config.fields["max_position_embeddings"])
+        llama = LlamaConfig(
+            head_dim=config.head_size,
+            max_position_embeddings=config.fields["max_position_embeddings"],
+        )
         llama.rope_parameters = parameters | {"rope_type": rope_type}
         # vLLM scales a dynamic rope once, for the longest sequence.
         longest = int(llama.max_position_embeddings * parameters.get("factor", 1))
@@ -32,7 +35,9 @@ class RotaryEmbedding:
 
 def rope_parameters(fields: dict[str, Any]) -> dict[str, Any]:
     """The rotary settings of a config in transformers 4's form, or in 5's."""
-    top_level = {name: fields[name] for name in ("rope_theta", "partial_rotary_factor") if name in fields}
+    top_level = {
+        name: fields[name] for name in ("rope_theta", "partial_rotary_factor") if name in fields
+    }
     nested = fields.get("rope_parameters", {}) | fields.get("rope_scaling", {})
     return {"rope_theta": 10_000.0} | nested | top_level
 

@@ -18,10 +18,16 @@ class CannotCompareError(Exception):
 
 class TransformersModel:
     def __init__(
-        self, model_config: ModelConfig, load_config: LoadConfig, dtype: torch.dtype, device: torch.device
+        self,
+        model_config: ModelConfig,
+        load_config: LoadConfig,
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> None:
         if model_config.hf_overrides or model_config.hf_config_path:
-            raise CannotCompareError("it would read config.json without hf_overrides or hf_config_path")
+            raise CannotCompareError(
+                "it would read config.json without hf_overrides or hf_config_path"
+            )
         source = {
             "revision": model_config.revision,
             "token": model_config.hf_token,
@@ -42,8 +48,12 @@ class TransformersModel:
             model_class = getattr(transformers, remote_classes[0])
             source |= {"trust_remote_code": True, "code_revision": model_config.code_revision}
         try:
-            self._model = model_class.from_pretrained(model_config.model, dtype=dtype, **source).to(device)
-        except Exception as error:  # Remote code is often written for another version of transformers.
+            self._model = model_class.from_pretrained(model_config.model, dtype=dtype, **source).to(
+                device
+            )
+        except (
+            Exception
+        ) as error:  # Remote code is often written for another version of transformers.
             raise CannotCompareError(f"it failed to load the model: {error!r:.300}") from error
         self._device = device
 

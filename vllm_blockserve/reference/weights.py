@@ -15,7 +15,9 @@ QUANTIZED_KINDS = {"qweight", "weight_scale", "weight_scale_inv"}
 KEPT_KINDS = {"weight", "bias", "expert_bias"}
 
 
-def read_weights(model_config: ModelConfig, load_config: LoadConfig | None = None) -> dict[str, Tensor]:
+def read_weights(
+    model_config: ModelConfig, load_config: LoadConfig | None = None
+) -> dict[str, Tensor]:
     loader = DefaultModelLoader(load_config or LoadConfig(use_tqdm_on_load=False))
     by_module: dict[str, dict[str, Tensor]] = defaultdict(dict)
     for name, tensor in loader.get_all_weights(model_config, None):
@@ -25,7 +27,9 @@ def read_weights(model_config: ModelConfig, load_config: LoadConfig | None = Non
     weights = {}
     for module, tensors in by_module.items():
         if "qweight" in tensors:
-            tensors["weight"] = _dequantize_gptq_or_awq(tensors, model_config.hf_config.quantization_config)
+            tensors["weight"] = _dequantize_gptq_or_awq(
+                tensors, model_config.hf_config.quantization_config
+            )
         elif tensors.keys() & QUANTIZED_KINDS:
             tensors["weight"] = _dequantize_scaled(tensors)
         for kind in tensors.keys() & KEPT_KINDS:
@@ -33,7 +37,9 @@ def read_weights(model_config: ModelConfig, load_config: LoadConfig | None = Non
     return weights
 
 
-def _dequantize_gptq_or_awq(tensors: dict[str, Tensor], quantization_config: dict[str, Any]) -> Tensor:
+def _dequantize_gptq_or_awq(
+    tensors: dict[str, Tensor], quantization_config: dict[str, Any]
+) -> Tensor:
     bits = quantization_config["bits"]
     if quantization_config["quant_method"] == "awq":
         values = _unpack(tensors["qweight"], bits)[..., AWQ_ORDER].flatten(1)
@@ -52,7 +58,9 @@ def _dequantize_gptq_or_awq(tensors: dict[str, Tensor], quantization_config: dic
 def _dequantize_scaled(tensors: dict[str, Tensor]) -> Tensor:
     """For FP8 and compressed-tensors weights."""
     if tensors.keys() & {"weight_zero_point", "weight_g_idx", "weight_global_scale"}:
-        raise ValueError("the reference model cannot unpack this kind of compressed-tensors weights")
+        raise ValueError(
+            "the reference model cannot unpack this kind of compressed-tensors weights"
+        )
     if "weight_packed" in tensors:
         bits = 32 * tensors["weight_packed"].shape[1] // int(tensors["weight_shape"][1])
         values = _unpack(tensors["weight_packed"], bits).flatten(1) - 2 ** (bits - 1)
@@ -61,7 +69,9 @@ def _dequantize_scaled(tensors: dict[str, Tensor]) -> Tensor:
     # There is one scale for the tensor, or for each channel, group or tile.
     scales = torch.atleast_2d(tensors.get("weight_scale", tensors.get("weight_scale_inv"))).float()
     for axis, size in enumerate(values.shape):
-        scales = scales.repeat_interleave(cdiv(size, scales.shape[axis]), axis).narrow(axis, 0, size)
+        scales = scales.repeat_interleave(cdiv(size, scales.shape[axis]), axis).narrow(
+            axis, 0, size
+        )
     return values * scales
 
 

@@ -14,7 +14,9 @@ class Queue:
     def __init__(self, order: Callable[[Canvas], Any]) -> None:
         self._in_order = SortedKeyList(key=order)
         self._started = SortedKeyList(key=wait_order)
-        self._unstarted: dict[int, SortedKeyList] = defaultdict(lambda: SortedKeyList(key=wait_order))
+        self._unstarted: dict[int, SortedKeyList] = defaultdict(
+            lambda: SortedKeyList(key=wait_order)
+        )
         self._arrivals = itertools.count()
         # For each group with a request in the queue, the others. So ten thousand choices wait as one client.
         self._held_back: dict[str, OrderedDict[Canvas, None]] = {}

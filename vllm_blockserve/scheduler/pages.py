@@ -7,11 +7,17 @@ from typing import Any
 from vllm.v1.request import Request
 
 from vllm_blockserve.decoding.diffusion import Canvas
-from vllm_blockserve.decoding.protocol import Row
+from vllm_blockserve.decoding.protocol import SequenceInput
 
 
 class Pages:
-    def __init__(self, manager: Any, size: int, requests: dict[str, Request], preempt: Callable[[Request], None]):
+    def __init__(
+        self,
+        manager: Any,
+        size: int,
+        requests: dict[str, Request],
+        preempt: Callable[[Request], None],
+    ):
         self._manager, self._pool, self._size = manager, manager.block_pool, size
         self._requests, self._preempt = requests, preempt
         self._twins: dict[str, list] = {}
@@ -44,16 +50,16 @@ class Pages:
     def free_twin(self, canvas: Canvas) -> None:
         self._pool.free_blocks(self._twins.pop(canvas.request_id, ()))
 
-    def borrow(self, row: Row) -> list[int] | None:
+    def borrow(self, row: SequenceInput) -> list[int] | None:
         """Until `give_back`, the row's pages with others in place of those that it writes. None if they are short."""
-        end = row.first + len(row.query)
-        low, high = row.first // self._size, -(-end // self._size)
+        end = row.start_pos + len(row.input_ids)
+        low, high = row.start_pos // self._size, -(-end // self._size)
         if self._pool.get_num_free_blocks() < high - low:
             return None
         self._borrowed += (new := self._pool.get_new_blocks(high - low))
-        pages = row.pages[:low] + [page.block_id for page in new] + row.pages[high:]
-        in_part = {edge // self._size for edge in (row.first, end) if edge % self._size}
-        self.copies += [(row.pages[index], pages[index]) for index in in_part]
+        pages = row.page_ids[:low] + [page.block_id for page in new] + row.page_ids[high:]
+        in_part = {edge // self._size for edge in (row.start_pos, end) if edge % self._size}
+        self.copies += [(row.page_ids[index], pages[index]) for index in in_part]
         return pages
 
     def give_back(self) -> None:
@@ -78,7 +84,9 @@ class Pages:
     def publish(self, canvas: Canvas, final: int) -> None:
         """Let others use the pages of the positions before `final`."""
         if self._manager.enable_caching:
-            self._manager.cache_blocks(self._requests[canvas.request_id], final - final % self._unit(canvas))
+            self._manager.cache_blocks(
+                self._requests[canvas.request_id], final - final % self._unit(canvas)
+            )
 
     def withdraw(self, canvas: Canvas) -> None:
         """What a failed request has published may never have been computed."""
@@ -86,14 +94,24 @@ class Pages:
             self._manager.evict_blocks(set(canvas.pages))
 
     def _allocate(self, canvas: Canvas) -> bool:
-        request, reach, reused, found = self._requests[canvas.request_id], canvas.model.reach, 0, None
+        request, reach, reused, found = (
+            self._requests[canvas.request_id],
+            canvas.model.scheme,
+            0,
+            None,
+        )
         if looks_up := self._manager.enable_caching and not canvas.pages:
             found, reused, *_ = self._manager.get_computed_blocks(request)
             reused = min(reused, reach.most_reused(canvas))
             reused -= reused % self._unit(canvas)
             found = self._manager.create_kv_cache_blocks((found.blocks[0][: reused // self._size],))
         # With num_computed_tokens left at 0, this grows the row's pages to its width.
-        if self._manager.allocate_slots(request, canvas.width - reused, reused, found, delay_cache_blocks=True) is None:
+        if (
+            self._manager.allocate_slots(
+                request, canvas.width - reused, reused, found, delay_cache_blocks=True
+            )
+            is None
+        ):
             return False
         (canvas.pages,) = self._manager.get_block_ids(canvas.request_id)
         if looks_up:
@@ -104,4 +122,6 @@ class Pages:
 
     def _unit(self, canvas: Canvas) -> int:
         """KV is shared in runs of whole blocks and whole pages."""
-        return math.lcm(canvas.model.reach.stride(canvas.options.block_length), self._size)
+        return math.lcm(
+            canvas.model.scheme.causal_block_size(canvas.options.block_length), self._size
+        )

@@ -13,7 +13,7 @@ from vllm_blockserve.scheduler.fairness import Queue, size_class
 # Sand filling looks this far down the queue, so that a pass costs the same however long the queue is.
 SAND_LOOKAHEAD = 64
 # A block that has computed this many tokens since it opened takes turns with the others. A usual one needs a quarter.
-TURN_TOKENS = 4096
+TIME_SLICE_TOKENS = 4096
 # An overdue request goes before an older row that costs this many times more, and one such part of the budget.
 LIGHTER = 4
 
@@ -46,9 +46,21 @@ class Policy(ABC):
     """What both policies share: a block under way runs unless it is a very long one, and a new one opens if it fits."""
 
     def __init__(
-        self, pool: PagePool, budget: int, max_rows: int, max_wait: float, sort: bool = True, max_adapters: int = 0
+        self,
+        pool: PagePool,
+        budget: int,
+        max_rows: int,
+        max_wait: float,
+        sort: bool = True,
+        max_adapters: int = 0,
     ) -> None:
-        self.pool, self.budget, self.max_rows, self.max_wait, self.sort = pool, budget, max_rows, max_wait, sort
+        self.pool, self.budget, self.max_rows, self.max_wait, self.sort = (
+            pool,
+            budget,
+            max_rows,
+            max_wait,
+            sort,
+        )
         self.max_adapters = max_adapters
         self.running: dict[Canvas, None] = {}
         self.queue = Queue(self.queue_order)
@@ -83,9 +95,16 @@ class Policy(ABC):
         self.queue.add(canvas)
 
     def blocks_under_way(self) -> Plan:
-        rows = [canvas for canvas in self.running if canvas.opened and canvas.spent < TURN_TOKENS]
+        rows = [
+            canvas for canvas in self.running if canvas.opened and canvas.spent < TIME_SLICE_TOKENS
+        ]
         widest = max([canvas.breadth for canvas in rows], default=0)
-        return Plan(rows, sum([canvas.cost for canvas in rows]), widest, {canvas.adapter_id for canvas in rows})
+        return Plan(
+            rows,
+            sum([canvas.cost for canvas in rows]),
+            widest,
+            {canvas.adapter_id for canvas in rows},
+        )
 
     def open_blocks(self, plan: Plan, now: float, admit: bool) -> deque[Canvas]:
         """Add rows to the plan until one doesn't fit, and return the running rows that were left out.
@@ -94,14 +113,17 @@ class Policy(ABC):
         """
         ready = deque(
             sorted(
-                (c for c in self.running if not c.opened or c.spent >= TURN_TOKENS), key=lambda c: self._turn(c, now)
+                (c for c in self.running if not c.opened or c.spent >= TIME_SLICE_TOKENS),
+                key=lambda c: self._turn(c, now),
             )
         )
         while True:
             admitting = admit and bool(self.queue)
             jumper = self._jumper(ready, now) if admitting else None
             urgent = jumper or (self._overdue(ready, now) if admitting else None)
-            canvas = urgent or (ready[0] if ready else self.next_in_queue(plan) if admitting else None)
+            canvas = urgent or (
+                ready[0] if ready else self.next_in_queue(plan) if admitting else None
+            )
             if canvas is None or not self._fits(plan, canvas):
                 return ready
             if not self._make_room(canvas, ready):
@@ -124,14 +146,18 @@ class Policy(ABC):
     def _overdue(self, ready: deque[Canvas], now: float) -> Canvas | None:
         """Once a request has waited too long, requests go by arrival, and before running rows that arrived later."""
         heads = self.queue.longest_waiting_to_resume() + self.queue.longest_waiting_to_start()
-        if not (overdue := [canvas for canvas in heads if now - canvas.waiting_since >= self.max_wait]):
+        if not (
+            overdue := [canvas for canvas in heads if now - canvas.waiting_since >= self.max_wait]
+        ):
             return None
         if ready and now - ready[0].waiting_since < self.max_wait:
             lightest = min(overdue, key=lambda canvas: canvas.cost)
             if max(LIGHTER * lightest.cost, self.budget / LIGHTER) <= ready[0].cost:
                 return lightest
         canvas = min(heads, key=lambda canvas: canvas.arrival)
-        if ready and (ready[0].arrival < canvas.arrival or ready[0].waiting_since <= canvas.waiting_since):
+        if ready and (
+            ready[0].arrival < canvas.arrival or ready[0].waiting_since <= canvas.waiting_since
+        ):
             return None
         return canvas
 
@@ -146,21 +172,40 @@ class Policy(ABC):
             if now - max(canvas.waiting_since, self._last_jump[size_class(canvas)]) >= self.max_wait
         ]
         # Only so many arrive within max_wait of a started row, so it can't be passed for ever.
-        for passed in (*self.queue.longest_waiting_to_resume(), *itertools.islice(ready, 1)) if entitled else ():
-            group_runs = passed.group and any(row.group == passed.group and row is not passed for row in self.running)
+        for passed in (
+            (*self.queue.longest_waiting_to_resume(), *itertools.islice(ready, 1))
+            if entitled
+            else ()
+        ):
+            group_runs = passed.group and any(
+                row.group == passed.group and row is not passed for row in self.running
+            )
             latest = passed.waiting_since + self.max_wait
-            entitled = [c for c in entitled if c.waiting_since <= latest or (group_runs and c.group != passed.group)]
-        return min(entitled, key=lambda c: (self._last_jump[size_class(c)], -c.prompt_len), default=None)
+            entitled = [
+                c
+                for c in entitled
+                if c.waiting_since <= latest or (group_runs and c.group != passed.group)
+            ]
+        return min(
+            entitled, key=lambda c: (self._last_jump[size_class(c)], -c.prompt_len), default=None
+        )
 
     def _fits(self, plan: Plan, canvas: Canvas) -> bool:
-        if canvas.adapter_id and len((plan.adapter_ids | {canvas.adapter_id}) - {0}) > self.max_adapters:
+        if (
+            canvas.adapter_id
+            and len((plan.adapter_ids | {canvas.adapter_id}) - {0}) > self.max_adapters
+        ):
             return False
-        spent = self.spent(len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.breadth))
+        spent = self.spent(
+            len(plan.rows) + 1, plan.tokens + canvas.cost, max(plan.widest, canvas.breadth)
+        )
         return spent <= self.budget
 
     def _make_room(self, canvas: Canvas, ready: deque[Canvas]) -> bool:
         """Get a seat and pages, preempting from the back of `ready`: those rows are between blocks or turns."""
-        while (canvas not in self.running and len(self.running) >= self.max_rows) or not self.pool.reserve(canvas):
+        while (
+            canvas not in self.running and len(self.running) >= self.max_rows
+        ) or not self.pool.reserve(canvas):
             if (victim := next((row for row in reversed(ready) if not row.pinned), None)) is None:
                 return False
             ready.remove(victim)
@@ -212,7 +257,9 @@ class CyclePolicy(Policy):
         if head is None:
             return None
         nearby = itertools.islice(self.queue, SAND_LOOKAHEAD)
-        return next((c for c in nearby if c.breadth <= plan.widest and c.priority == head.priority), head)
+        return next(
+            (c for c in nearby if c.breadth <= plan.widest and c.priority == head.priority), head
+        )
 
 
 POLICIES: dict[str, type[Policy]] = {"step": StepPolicy, "cycle": CyclePolicy}

@@ -1,19 +1,10 @@
 """Where vLLM's scheduler expects a type of its own, and we need another."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
-from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.outputs import LogprobsLists
 from vllm.v1.request import Request
-
-from vllm_blockserve.decoding.protocol import Pass
-
-
-@dataclass
-class BlockBatch(SchedulerOutput):
-    work: Pass = field(default_factory=Pass)
 
 
 class WaitingSet:

@@ -23,7 +23,9 @@ def resolve(model: str) -> str:
 
 
 def _toy(model: str) -> Path | None:
-    return next((folder for folder in TOYS.values() if folder.name == model.partition(":")[0]), None)
+    return next(
+        (folder for folder in TOYS.values() if folder.name == model.partition(":")[0]), None
+    )
 
 
 def _shaped(toy: Path, shape: str) -> Path:
@@ -37,14 +39,19 @@ def _shaped(toy: Path, shape: str) -> Path:
         return _cached(f"{toy.name}-{shape}", lambda out: grow(toy, out, shape))
     from vllm_blockserve.toy.quantize import quantize
 
-    return _cached(f"{toy.name}-{shape}", lambda out: quantize(_shaped(toy, shape.removesuffix(INT8)), out, "W8A8"))
+    return _cached(
+        f"{toy.name}-{shape}",
+        lambda out: quantize(_shaped(toy, shape.removesuffix(INT8)), out, "W8A8"),
+    )
 
 
 def _cached(name: str, make: Callable[[Path], None]) -> Path:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vllm-blockserve"
     if not (cache / name).exists():
         cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:  # An interrupted run leaves no half of a model.
+        with tempfile.TemporaryDirectory(
+            dir=cache
+        ) as scratch:  # An interrupted run leaves no half of a model.
             make(Path(scratch) / "model")
             (Path(scratch) / "model").rename(cache / name)
     return cache / name

@@ -8,9 +8,9 @@ from vllm import LLM, EngineArgs
 from vllm.config import ModelConfig
 from vllm.model_executor.model_loader import get_model_loader, weight_utils
 
-from vllm_blockserve.config.scheduler_flag import SCHEDULER
+from vllm_blockserve.config.scheduler_flag import SCHEDULER_CLASS
 from vllm_blockserve.models import special_tokens
-from vllm_blockserve.models.family import is_ours, not_supported
+from vllm_blockserve.models.family import is_blockserve_model, unsupported_error
 from vllm_blockserve.tools import checkpoints
 
 
@@ -23,19 +23,21 @@ def start_llm(model: str, engine_args: dict[str, Any]) -> LLM:
 
 def read_model_config(model: str, engine_args: dict[str, Any] | None = None) -> ModelConfig:
     model_config = EngineArgs(model=model, **_opted_in(engine_args or {})).create_model_config()
-    if not is_ours(model_config):
-        raise not_supported(f"{model}, a {model_config.architecture},")
-    special_tokens.settle_mask(model_config)
+    if not is_blockserve_model(model_config):
+        raise unsupported_error(f"{model}, a {model_config.architecture},")
+    special_tokens.resolve_mask_token_id(model_config)
     return model_config
 
 
 def _opted_in(engine_args: dict[str, Any]) -> dict[str, Any]:
     """Running one of our commands on a masked language model asks us to serve it."""
-    return {"scheduler_cls": SCHEDULER} | engine_args
+    return {"scheduler_cls": SCHEDULER_CLASS} | engine_args
 
 
 def _download_weights(model: str, engine_args: dict[str, Any]) -> None:
     model_config = read_model_config(model, engine_args)
     load_config = EngineArgs(model=model, **engine_args).create_load_config()
-    with mock.patch.object(weight_utils, "DisabledTqdm", tqdm):  # vLLM hides the hub's progress bar.
+    with mock.patch.object(
+        weight_utils, "DisabledTqdm", tqdm
+    ):  # vLLM hides the hub's progress bar.
         get_model_loader(load_config).download_model(model_config)

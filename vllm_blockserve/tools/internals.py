@@ -5,49 +5,56 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest import mock
 
-from vllm_blockserve.decoding.protocol import Row
+from vllm_blockserve.decoding.protocol import SequenceInput
 
 
-def scheduler_of(llm: Any) -> Any:
+def get_scheduler(llm: Any) -> Any:
     return llm.llm_engine.engine_core.engine_core.scheduler
 
 
-def worker_of(llm: Any) -> Any:
+def get_worker(llm: Any) -> Any:
     """With one device only."""
     return llm.llm_engine.engine_core.engine_core.model_executor.driver_worker.worker
 
 
-def added_as(row: Row) -> str:
+def external_request_id(row: SequenceInput) -> str:
     """The id that the row's request was added under. vLLM has appended a dash and random digits."""
     return row.request_id.rsplit("-", 1)[0]
 
 
 @contextmanager
-def watching_rows(llm: Any, watch: Callable[[list[Row]], None]) -> Iterator[None]:
+def observe_batches(llm: Any, watch: Callable[[list[SequenceInput]], None]) -> Iterator[None]:
     """Call `watch` just before each pass, with all its rows."""
-    scheduler = scheduler_of(llm)
+    scheduler = get_scheduler(llm)
     schedule = scheduler.schedule
 
     def watched(*args: Any) -> Any:
         batch = schedule(*args)
-        if batch.work.rows:
-            watch(batch.work.rows)
+        if batch.batch_input.sequences:
+            watch(batch.batch_input.sequences)
         return batch
 
     with mock.patch.object(scheduler, "schedule", watched):
         yield
 
 
-def watching_passes(llm: Any, watch: Callable[[dict[str, Row]], None]) -> AbstractContextManager[None]:
+def observe_requests(
+    llm: Any, watch: Callable[[dict[str, SequenceInput]], None]
+) -> AbstractContextManager[None]:
     """The same, with each request's main row."""
-    return watching_rows(llm, lambda rows: watch({added_as(row): row for row in rows if row.role == "main"}))
+    return observe_batches(
+        llm,
+        lambda rows: watch({external_request_id(row): row for row in rows if row.role == "main"}),
+    )
 
 
 @contextmanager
-def pool_limited_to(llm: Any, num_pages: int) -> Iterator[None]:
-    pool = scheduler_of(llm).kv_cache_manager.block_pool
+def limit_kv_cache(llm: Any, num_pages: int) -> Iterator[None]:
+    pool = get_scheduler(llm).kv_cache_manager.block_pool
     if num_pages > pool.get_num_free_blocks():
-        raise ValueError(f"{num_pages} pages are needed, and the KV pool has {pool.get_num_free_blocks()}")
+        raise ValueError(
+            f"{num_pages} pages are needed, and the KV pool has {pool.get_num_free_blocks()}"
+        )
     held = pool.get_new_blocks(pool.get_num_free_blocks() - num_pages)
     try:
         yield

@@ -22,7 +22,9 @@ CHROMIUM_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "
 
 def prepare(offline: bool) -> None:
     """For a command that runs an engine in its own process. Call it before vLLM is imported."""
-    warnings.simplefilter("ignore", FutureWarning)  # vLLM's own, about torch; users can do nothing with them.
+    warnings.simplefilter(
+        "ignore", FutureWarning
+    )  # vLLM's own, about torch; users can do nothing with them.
     quiet = {
         "VLLM_LOGGING_LEVEL": "ERROR",
         "TRANSFORMERS_VERBOSITY": "error",

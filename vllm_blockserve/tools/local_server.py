@@ -24,14 +24,18 @@ def free_port() -> int:
 
 
 class LocalServer:
-    def __init__(self, model: str | Path, *flags: str, log: Path, env: dict[str, str] | None = None) -> None:
+    def __init__(
+        self, model: str | Path, *flags: str, log: Path, env: dict[str, str] | None = None
+    ) -> None:
         port = free_port()
         self.url, self.log = f"http://127.0.0.1:{port}", log
         command = [sys.executable, "-m", "vllm.entrypoints.cli.main", "serve", str(model), *flags]
         command += ["--host", "127.0.0.1", "--port", str(port), "--served-model-name", MODEL_NAME]
         environment = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "1"} | (env or {})
         with log.open("w") as output:
-            self.process = psutil.Popen(command, stdout=output, stderr=subprocess.STDOUT, env=environment)
+            self.process = psutil.Popen(
+                command, stdout=output, stderr=subprocess.STDOUT, env=environment
+            )
 
     def __enter__(self) -> Self:
         try:
@@ -60,4 +64,6 @@ class LocalServer:
             with contextlib.suppress(OSError), direct.open(f"{self.url}/health", timeout=5):
                 return
             time.sleep(0.5)
-        raise RuntimeError(f"vllm serve did not start; the end of its log:\n{self.log.read_text()[-6000:]}")
+        raise RuntimeError(
+            f"vllm serve did not start; the end of its log:\n{self.log.read_text()[-6000:]}"
+        )

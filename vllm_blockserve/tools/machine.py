@@ -37,7 +37,9 @@ def versions() -> dict[str, str]:
 
     found = {"python": platform.python_version(), "vllm": vllm.__version__}
     for package in ("vllm-blockserve", "torch", "triton", "transformers"):
-        found[package] = next((each.version for each in metadata.distributions(name=package)), "not installed")
+        found[package] = next(
+            (each.version for each in metadata.distributions(name=package)), "not installed"
+        )
     return found
 
 

@@ -21,8 +21,13 @@ def table(lines: Iterable[dict[str, Any]]) -> str:
     lines = list(lines)
     columns = list(dict.fromkeys(name for line in lines for name in line))
     cells = [
-        list(map(as_text, row)) for row in (columns, *([line.get(name, "") for name in columns] for line in lines))
+        list(map(as_text, row))
+        for row in (columns, *([line.get(name, "") for name in columns] for line in lines))
     ]
     widths = [max(3, *map(len, column)) for column in zip(*cells)]
     cells.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells) if lines else ""
+    return (
+        "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+        if lines
+        else ""
+    )

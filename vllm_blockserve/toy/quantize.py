@@ -11,7 +11,11 @@ from typing import Any
 
 import torch
 from compressed_tensors import ModelCompressor
-from compressed_tensors.quantization import QuantizationConfig, apply_quantization_config, preset_name_to_scheme
+from compressed_tensors.quantization import (
+    QuantizationConfig,
+    apply_quantization_config,
+    preset_name_to_scheme,
+)
 from compressed_tensors.quantization.utils import calculate_qparams
 from safetensors.torch import load_file, save_file
 
@@ -21,12 +25,24 @@ NOT_PRODUCTS = re.compile(r"wte|embed")
 
 
 def quantize(source: Path, out: Path, scheme_name: str) -> None:
-    weights = {name: tensor for file in source.glob("*.safetensors") for name, tensor in load_file(file).items()}
-    matrices = [name for name, tensor in weights.items() if tensor.ndim == 2 and not NOT_PRODUCTS.search(name)]
+    weights = {
+        name: tensor
+        for file in source.glob("*.safetensors")
+        for name, tensor in load_file(file).items()
+    }
+    matrices = [
+        name
+        for name, tensor in weights.items()
+        if tensor.ndim == 2 and not NOT_PRODUCTS.search(name)
+    ]
     model = linear_layers({name.removesuffix(".weight"): weights.pop(name) for name in matrices})
     scheme = preset_name_to_scheme(scheme_name, ["Linear"])
-    ignore = [name for name, _ in model.named_modules() if name in HEADS or name.endswith("mlp.gate")]
-    apply_quantization_config(model, QuantizationConfig(config_groups={"all": scheme}, ignore=ignore))
+    ignore = [
+        name for name, _ in model.named_modules() if name in HEADS or name.endswith("mlp.gate")
+    ]
+    apply_quantization_config(
+        model, QuantizationConfig(config_groups={"all": scheme}, ignore=ignore)
+    )
     layer: Any
     for layer in model.modules():
         if hasattr(layer, "weight_scale"):
@@ -35,7 +51,9 @@ def quantize(source: Path, out: Path, scheme_name: str) -> None:
     compressor = ModelCompressor.from_pretrained_model(model)
     compressor.compress_model(model)
 
-    shutil.copytree(source, out, ignore=shutil.ignore_patterns("*.safetensors*"), copy_function=shutil.copyfile)
+    shutil.copytree(
+        source, out, ignore=shutil.ignore_patterns("*.safetensors*"), copy_function=shutil.copyfile
+    )
     save_file(weights | model.state_dict(), out / "model.safetensors", {"format": "pt"})
     compressor.update_config(str(out))
 

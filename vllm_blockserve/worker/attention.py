@@ -23,18 +23,25 @@ class Addresses(NamedTuple):
     slots: Tensor  # [token]
 
 
-class PagedKV:
+class PagedAttention:
     def __init__(self, model_runner: Any, vllm_config: Any) -> None:
         self._config = vllm_config
         ((self._group,),) = model_runner.attn_groups
-        self.layers = [vllm_config.compilation_config.static_forward_context[name] for name in self._group.layer_names]
+        self.layers = [
+            vllm_config.compilation_config.static_forward_context[name]
+            for name in self._group.layer_names
+        ]
         self.last_layer = self.layers[-1]
         self.kernel_page_size = self.last_layer.kv_cache.shape[2]
         self.backend = self._group.backend.get_name()
         self._caches = _stacked([layer.kv_cache for layer in self.layers])
         most_columns = self._columns(vllm_config.model_config.max_model_len)
-        self._column_numbers = torch.arange(most_columns, dtype=torch.int32, device=model_runner.device)
-        self.windowed_layers = [layer for layer in self.layers if getattr(layer, "window_radius", None)]
+        self._column_numbers = torch.arange(
+            most_columns, dtype=torch.int32, device=model_runner.device
+        )
+        self.windowed_layers = [
+            layer for layer in self.layers if getattr(layer, "window_radius", None)
+        ]
         # Set for a pass whose windowed layers need dummy queries: on the host, and on the device.
         self.padding: tuple[PaddedQueries[np.ndarray], PaddedQueries[Tensor]] | None = None
         # Set during our passes, and so not during vLLM's own dummy runs.
@@ -51,7 +58,9 @@ class PagedKV:
         for layer in self.windowed_layers:
             layer.impl.forward = partial(self._attend_in_window, layer.impl.forward)
 
-    def prepare(self, clears: Tensor | None, sources: Tensor | None, targets: Tensor | None) -> None:
+    def prepare(
+        self, clears: Tensor | None, sources: Tensor | None, targets: Tensor | None
+    ) -> None:
         for caches in self._caches:
             if clears is not None:
                 caches.index_fill_(1, clears, 0)
@@ -61,7 +70,9 @@ class PagedKV:
     def address(self, inputs: Inputs[Tensor], counts: Counts) -> Addresses:
         """Past its end, a row's table repeats its last page, so that no back end can read another request's."""
         columns, size = self._column_numbers[: self._columns(counts.widest)], self.kernel_page_size
-        table = inputs.pages[(inputs.first_pages[:, None] + columns).minimum(inputs.last_pages[:, None])]
+        table = inputs.pages[
+            (inputs.first_pages[:, None] + columns).minimum(inputs.last_pages[:, None])
+        ]
         pages = table[inputs.token_segments, inputs.positions // size]
         return Addresses(table, (inputs.positions % size).add_(pages, alpha=size))
 
@@ -75,7 +86,10 @@ class PagedKV:
         if self.windowed_layers:
             windowed = self._windowed_metadata(host, inputs, counts, addresses)
             metadata = (metadata or dict.fromkeys(names)) | windowed
-        context = {"num_tokens": counts.tokens, "slot_mapping": dict.fromkeys(names, addresses.slots)} | context
+        context = {
+            "num_tokens": counts.tokens,
+            "slot_mapping": dict.fromkeys(names, addresses.slots),
+        } | context
         self._writing = inputs.token_segments, inputs.positions, addresses.page_table
         try:
             with set_forward_context(metadata, self._config, **context):
@@ -86,7 +100,12 @@ class PagedKV:
     def _all_tokens_metadata(
         self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
     ) -> dict[str, Any] | None:
-        return self._metadata((host.query_starts, inputs.query_starts), (host.widths, inputs.widths), counts, addresses)
+        return self._metadata(
+            (host.query_starts, inputs.query_starts),
+            (host.widths, inputs.widths),
+            counts,
+            addresses,
+        )
 
     def _windowed_metadata(
         self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
@@ -98,7 +117,9 @@ class PagedKV:
             starts = on_host.query_start_loc, on_device.query_start_loc
             widths = on_host.seq_lens, on_device.seq_lens
             longest_segment = int(np.diff(on_host.query_start_loc).max())
-            counts = counts._replace(tokens=len(on_host.query_indices), longest_segment=longest_segment)
+            counts = counts._replace(
+                tokens=len(on_host.query_indices), longest_segment=longest_segment
+            )
         metadata = self._metadata(starts, widths, counts, addresses)
         return {layer.layer_name: metadata[layer.layer_name] for layer in self.windowed_layers}
 
@@ -113,7 +134,11 @@ class PagedKV:
         return attend_with_padding(attend, self.padding[1], query, output)
 
     def _metadata(
-        self, starts: tuple[np.ndarray, Tensor], widths: tuple[np.ndarray, Tensor], counts: Counts, addresses: Addresses
+        self,
+        starts: tuple[np.ndarray, Tensor],
+        widths: tuple[np.ndarray, Tensor],
+        counts: Counts,
+        addresses: Addresses,
     ) -> dict[str, Any]:
         common = CommonAttentionMetadata(
             query_start_loc=starts[1],
@@ -140,7 +165,14 @@ class PagedKV:
         return cache.transpose(1, 2).split(head_size, -1)
 
     def _write(
-        self, stock: Callable, write_kv: Callable, layer: Any, key: Tensor, value: Tensor, cache: Tensor, slots: Tensor
+        self,
+        stock: Callable,
+        write_kv: Callable,
+        layer: Any,
+        key: Tensor,
+        value: Tensor,
+        cache: Tensor,
+        slots: Tensor,
     ) -> None:
         if self._writing is None:
             return stock(layer, key, value, cache, slots)
@@ -152,7 +184,10 @@ class PagedKV:
 def _stacked(caches: list[Tensor]) -> list[Tensor]:
     """As [layer, page, ...], and as one tensor where vLLM has laid the layers out evenly in one allocation."""
     ordered = sorted(caches, key=Tensor.data_ptr)
-    first, steps = ordered[0], {b.storage_offset() - a.storage_offset() for a, b in zip(ordered, ordered[1:])}  # noqa: RUF007
+    first, steps = (
+        ordered[0],
+        {b.storage_offset() - a.storage_offset() for a, b in zip(ordered, ordered[1:])},
+    )  # noqa: RUF007
     if len(steps) == 1 and len({cache.untyped_storage().data_ptr() for cache in caches}) == 1:
         return [first.as_strided((len(caches), *first.shape), (*steps, *first.stride()))]
     return [cache[None] for cache in caches]

@@ -7,14 +7,14 @@ from torch import Tensor
 from vllm.config import CUDAGraphMode
 
 from vllm_blockserve import compat
-from vllm_blockserve.worker.attention import PagedKV
+from vllm_blockserve.worker.attention import PagedAttention
 from vllm_blockserve.worker.inputs import Counts, Inputs, PassBuffers
 
 
 @dataclass
-class EagerTrunk:
+class EagerBackbone:
     model: Any
-    kv: PagedKV
+    kv: PagedAttention
     buffers: PassBuffers
 
     def __call__(self, inputs: Inputs[Tensor], counts: Counts, num_adapters: int) -> Tensor:
@@ -26,7 +26,7 @@ class EagerTrunk:
 
 
 @dataclass
-class PiecewiseTrunk(EagerTrunk):
+class PiecewiseBackbone(EagerBackbone):
     """Replays the graphs that vLLM has captured between the attention layers, where one is large enough."""
 
     runner: Any
@@ -42,8 +42,12 @@ class PiecewiseTrunk(EagerTrunk):
         context = {
             "num_tokens": size,
             "cudagraph_runtime_mode": found.cg_mode,
-            "batch_descriptor": compat.batch_descriptor(size, found.num_active_loras, bool(self.runner.lora_config)),
+            "batch_descriptor": compat.batch_descriptor(
+                size, found.num_active_loras, bool(self.runner.lora_config)
+            ),
             "is_padding": theirs.is_padding[:size],
         }
         with self.kv.attending(self.buffers.host, inputs, counts, **context):
-            return self.run(theirs.input_ids[:size], theirs.positions[:size]).index_select(0, inputs.picks)
+            return self.run(theirs.input_ids[:size], theirs.positions[:size]).index_select(
+                0, inputs.picks
+            )

@@ -10,7 +10,11 @@ from vllm.utils.platform_utils import is_pin_memory_available
 
 # Compiled kernels assume that their inputs start on such a boundary.
 ALIGNMENT = 64
-TORCH_TYPES = {np.dtype(np.int32): torch.int32, np.dtype(np.int64): torch.int64, np.dtype(np.float32): torch.float32}
+TORCH_TYPES = {
+    np.dtype(np.int32): torch.int32,
+    np.dtype(np.int64): torch.int64,
+    np.dtype(np.float32): torch.float32,
+}
 
 
 class Mirror:
@@ -19,8 +23,12 @@ class Mirror:
     def __init__(self, size: int, device: torch.device) -> None:
         apart = device.type != "cpu"
         self.size = aligned(size)
-        self.staged = torch.zeros(self.size, dtype=torch.uint8, pin_memory=apart and is_pin_memory_available())
-        self.sent = torch.zeros(self.size, dtype=torch.uint8, device=device) if apart else self.staged
+        self.staged = torch.zeros(
+            self.size, dtype=torch.uint8, pin_memory=apart and is_pin_memory_available()
+        )
+        self.sent = (
+            torch.zeros(self.size, dtype=torch.uint8, device=device) if apart else self.staged
+        )
         self._bytes = self.staged.numpy()
 
     def views(self, start: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, Tensor]:
@@ -40,7 +48,9 @@ def upload(mirror: Mirror, size: int) -> None:
 
 def join(tensors: Sequence[Tensor]) -> Tensor:
     """Each tensor is int32 or float32, and has one dimension."""
-    return torch.cat([tensor if tensor.dtype == torch.int32 else tensor.view(torch.int32) for tensor in tensors])
+    return torch.cat(
+        [tensor if tensor.dtype == torch.int32 else tensor.view(torch.int32) for tensor in tensors]
+    )
 
 
 def download(joined: Tensor) -> np.ndarray:

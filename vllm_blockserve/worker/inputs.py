@@ -50,19 +50,35 @@ class Inputs(Generic[Array]):
     proposal_starts: Array  # [row + 1]
     rules: Array  # [row]
     limits: Array  # [row], float32
-    pages: Array  # [page]: page 0, then each row's. It is last, so that only the part in use is sent.
+    pages: (
+        Array  # [page]: page 0, then each row's. It is last, so that only the part in use is sent.
+    )
 
 
 def _lengths(counts: Counts) -> list[int]:
     """In the order of the fields."""
     tokens, segments, rows, proposals, block_tokens, pages, *_ = counts
     by_proposal = [proposals, proposals, proposals, 2 * proposals, proposals]
-    return [*[tokens] * 3, segments + 1, *[segments] * 3, *by_proposal, block_tokens, rows + 1, rows, rows, pages]
+    return [
+        *[tokens] * 3,
+        segments + 1,
+        *[segments] * 3,
+        *by_proposal,
+        block_tokens,
+        rows + 1,
+        rows,
+        rows,
+        pages,
+    ]
 
 
 def _layout(capacity: Counts) -> list[tuple[int, int, np.dtype]]:
     """Each field's first byte, length and type."""
-    types, layout, size = {"positions": np.int64, "temperatures": np.float32, "limits": np.float32}, [], 0
+    types, layout, size = (
+        {"positions": np.int64, "temperatures": np.float32, "limits": np.float32},
+        [],
+        0,
+    )
     for name, length in zip(Inputs.__dataclass_fields__, _lengths(capacity), strict=True):
         layout.append((size, length, dtype := np.dtype(types.get(name, np.int32))))
         size += aligned(length * dtype.itemsize)

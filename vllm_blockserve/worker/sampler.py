@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve.decoding.protocol import Row
+from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.worker import device_io
 from vllm_blockserve.worker.inputs import Inputs
 from vllm_blockserve.worker.logits_processing import Scorer, keep_bits
@@ -21,8 +21,8 @@ CHUNK_POSITIONS = 256
 BYTES_PER_LOGIT = 44
 
 
-def workspace_bytes(num_words: int) -> int:
-    return CHUNK_POSITIONS * num_words * BYTES_PER_LOGIT
+def workspace_bytes(vocab_size: int) -> int:
+    return CHUNK_POSITIONS * vocab_size * BYTES_PER_LOGIT
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Special:
     """A row that needs more than the kernels do. Its proposals are low:high."""
 
     index: int
-    row: Row
+    row: SequenceInput
     scorer: Scorer
     low: int
     high: int
@@ -42,8 +42,13 @@ class Special:
         self.reported_size = 1 + (len(sampling.logprob_token_ids) or sampling.num_logprobs or 0)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        lists = {"reported": self.scorer.sampling.logprob_token_ids, "targets": self.row.targets}
-        arrays = self.scorer.arrays(self.row) | {name: np.array(ids, np.int64) for name, ids in lists.items() if ids}
+        lists = {
+            "reported": self.scorer.sampling.logprob_token_ids,
+            "targets": self.row.target_token_ids,
+        }
+        arrays = self.scorer.arrays(self.row) | {
+            name: np.array(ids, np.int64) for name, ids in lists.items() if ids
+        }
         if self.row.grammar_bitmasks is not None:
             arrays["grammar_bitmasks"] = self.row.grammar_bitmasks.ravel()
         return arrays
@@ -73,14 +78,20 @@ class Sampler:
     ) -> Tensor:
         """End to end: the blocks, tokens and confidences, then each reporting row's ids, logprobs and ranks."""
         for special in specials:
-            if weight := special.scorer.sampling.guidance:  # The head is linear, so guiding its input does the same.
+            if (
+                weight := special.scorer.sampling.guidance
+            ):  # The head is linear, so guiding its input does the same.
                 own, twin = hidden[special.low : 2 * special.high - special.low].chunk(2)
                 own.copy_(twin.float().lerp(own.float(), 1 + weight))
         proposals, logprobs = [], defaultdict[int, list](list)
         for first in range(0, len(hidden), CHUNK_POSITIONS):
             chunk = slice(first, first + CHUNK_POSITIONS)
             shares = [
-                Share(each, slice(max(each.low - first, 0), each.high - first), max(first - each.low, 0))
+                Share(
+                    each,
+                    slice(max(each.low - first, 0), each.high - first),
+                    max(first - each.low, 0),
+                )
                 for each in specials
                 if each.low < chunk.stop and each.high > first
             ]
@@ -88,41 +99,71 @@ class Sampler:
                 before_chunk(chunk)
             keys = inputs.noise_keys[2 * first : 2 * chunk.stop].view(-1, 2)
             settings = inputs.temperatures[chunk], keys, inputs.measures[chunk]
-            proposals.append(self._propose(self.compute_logits(hidden[chunk]), settings, shares, logprobs))
-        tokens, confidences = proposals[0] if len(proposals) == 1 else map(torch.cat, zip(*proposals))
-        blocks = self.kernels.transfer(
-            inputs.blocks, inputs.proposal_starts, inputs.places, tokens, confidences, inputs.rules, inputs.limits
+            proposals.append(
+                self._propose(self.compute_logits(hidden[chunk]), settings, shares, logprobs)
+            )
+        tokens, confidences = (
+            proposals[0] if len(proposals) == 1 else map(torch.cat, zip(*proposals))
         )
-        reported = [piece.flatten() for pieces in logprobs.values() for column in zip(*pieces) for piece in column]
+        blocks = self.kernels.transfer(
+            inputs.blocks,
+            inputs.proposal_starts,
+            inputs.places,
+            tokens,
+            confidences,
+            inputs.rules,
+            inputs.limits,
+        )
+        reported = [
+            piece.flatten()
+            for pieces in logprobs.values()
+            for column in zip(*pieces)
+            for piece in column
+        ]
         return device_io.join([blocks, tokens, confidences, *reported])
 
     def _propose(
-        self, logits: Tensor, settings: tuple[Tensor, ...], shares: list[Share], logprobs: dict[int, list]
+        self,
+        logits: Tensor,
+        settings: tuple[Tensor, ...],
+        shares: list[Share],
+        logprobs: dict[int, list],
     ) -> tuple[Tensor, Tensor]:
         judged, scores = logits, None
         if scored := [share for share in shares if share.special.scored]:
-            judged, scores = logits.to(torch.float32, copy=True), logits.to(torch.float32, copy=True)
+            judged, scores = (
+                logits.to(torch.float32, copy=True),
+                logits.to(torch.float32, copy=True),
+            )
             for special, span, skipped in scored:
                 special.scorer.adjust(scores[span], special.row, skipped, special.tensors)
                 special.scorer.adjust_for_confidence(judged[span], special.tensors)
         tokens, confidences = self.kernels.propose(judged, scores, self.mask_id, *settings)
         for special, span, skipped in shares:
-            special.scorer.rank_end_tokens_last(tokens[span], confidences[span], special.row, special.tensors)
+            special.scorer.rank_end_tokens_last(
+                tokens[span], confidences[span], special.row, special.tensors
+            )
             if special.reports:
                 mode, values, chosen = self.logprobs_mode, logits[span], tokens[span]
                 if "targets" in special.tensors:
                     chosen = special.tensors["targets"][skipped : skipped + len(values)]
-                    mode = mode if special.scorer.sampling.constrained else "raw_logprobs"
+                    mode = mode if special.scorer.sampling.is_constrained else "raw_logprobs"
                 if mode.startswith("processed") and scores is not None:
                     values = scores[span]
                 if (bitmasks := special.row.grammar_bitmasks) is not None:
-                    bits = special.tensors["grammar_bitmasks"].view(bitmasks.shape)[skipped : skipped + len(values)]
+                    bits = special.tensors["grammar_bitmasks"].view(bitmasks.shape)[
+                        skipped : skipped + len(values)
+                    ]
                     values = values.to(torch.float32, copy=True)
                     keep_bits(values[: len(bits)], bits)
-                logprobs[special.index].append(self._logprobs(values.float(), chosen, special, mode))
+                logprobs[special.index].append(
+                    self._logprobs(values.float(), chosen, special, mode)
+                )
         return tokens, confidences
 
-    def _logprobs(self, values: Tensor, tokens: Tensor, special: Special, mode: str) -> tuple[Tensor, ...]:
+    def _logprobs(
+        self, values: Tensor, tokens: Tensor, special: Special, mode: str
+    ) -> tuple[Tensor, ...]:
         if mode.startswith("processed"):
             values = values / (special.scorer.sampling.temperature or 1)
             values[:, self.mask_id].fill_(-torch.inf)

@@ -23,7 +23,9 @@ class PaddedQueries(Generic[Array]):
     output_indices: Array  # [num_tokens]: where each token stands among the padded ones
 
 
-def pad_queries(inputs: Inputs[np.ndarray], counts: Counts, radius: int) -> PaddedQueries[np.ndarray] | None:
+def pad_queries(
+    inputs: Inputs[np.ndarray], counts: Counts, radius: int
+) -> PaddedQueries[np.ndarray] | None:
     """Return None if the queries end every sequence of the pass already."""
     query_start_loc = inputs.query_starts[: counts.segments + 1]
     query_ends = inputs.positions[query_start_loc[1:] - 1] + 1
@@ -46,7 +48,10 @@ def pad_queries(inputs: Inputs[np.ndarray], counts: Counts, radius: int) -> Padd
 
 
 def attend_with_padding(
-    attend: Callable[[Tensor, Tensor], object], padding: PaddedQueries[Tensor], query: Tensor, output: Tensor
+    attend: Callable[[Tensor, Tensor], object],
+    padding: PaddedQueries[Tensor],
+    query: Tensor,
+    output: Tensor,
 ) -> Tensor:
     """Call `attend(query, output)` on the padded queries, and keep the real ones' outputs."""
     padded_query = query.index_select(0, padding.query_indices)

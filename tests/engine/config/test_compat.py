@@ -6,7 +6,7 @@ import tomllib
 
 import pytest
 import vllm
-from harness import ROOT, toy
+from toys import ROOT, toy_path
 from vllm import envs
 from vllm.forward_context import BatchDescriptor
 from vllm.v1.outputs import ModelRunnerOutput
@@ -36,13 +36,19 @@ def test_the_declared_range_is_the_checked_one():
 
 @pytest.mark.parametrize(
     ("version", "supported"),
-    [("0.31.9", False), ("0.32.0+cpu", True), ("0.35.2.dev4", True), ("0.36.0rc1", False), ("dev", False)],
+    [
+        ("0.31.9", False),
+        ("0.32.0+cpu", True),
+        ("0.35.2.dev4", True),
+        ("0.36.0rc1", False),
+        ("dev", False),
+    ],
 )
 def test_versions(version, supported):
     assert (compat.version_problem(version) is None) == supported
 
 
 def test_a_version_outside_the_range_gets_a_clear_message():
-    program = f"import vllm; vllm.__version__ = '0.40.0'; vllm.EngineArgs('{toy('dream')}').create_engine_config()"
+    program = f"import vllm; vllm.__version__ = '0.40.0'; vllm.EngineArgs('{toy_path('dream')}').create_engine_config()"
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "vllm-blockserve needs vllm>=0.32,<0.36, and this is 0.40.0" in run.stderr

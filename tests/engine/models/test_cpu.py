@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from harness import Engine, greedy, toy, user
+from engine_harness import Engine
+from prompts import greedy_params, user_message
+from toys import toy_path
 
 from vllm_blockserve import compat
 from vllm_blockserve.worker.cpu import matmul as cpu_products
@@ -18,7 +20,9 @@ ops = compat.cpu_ops()
 
 @pytest.fixture(params=["mkl", "onednn", "torch"])
 def library(request, monkeypatch):
-    if not {"mkl": torch.backends.mkl.is_available(), "onednn": ops._supports_onednn}.get(request.param, True):
+    if not {"mkl": torch.backends.mkl.is_available(), "onednn": ops._supports_onednn}.get(
+        request.param, True
+    ):
         pytest.skip(f"this build has no {request.param}")
     monkeypatch.setattr(cpu_products, "_prefers_mkl", lambda: request.param == "mkl")
     monkeypatch.setattr(ops, "_supports_onednn", request.param == "onednn")
@@ -30,14 +34,18 @@ def whole_numbers(*size):
 
 
 def widened_layer(outputs, inputs, keep_copy):
-    layer = SimpleNamespace(weight=torch.nn.Parameter(whole_numbers(outputs, inputs), requires_grad=False))
+    layer = SimpleNamespace(
+        weight=torch.nn.Parameter(whole_numbers(outputs, inputs), requires_grad=False)
+    )
     cpu_products._prepare(layer, keep_copy)
     return layer
 
 
 @pytest.mark.parametrize("keep_copy", [False, True])
 @pytest.mark.parametrize(("outputs", "inputs"), [(30, 16), (1000, 768)])
-def test_a_widened_product_is_the_plain_product_at_any_size(library, monkeypatch, keep_copy, outputs, inputs):
+def test_a_widened_product_is_the_plain_product_at_any_size(
+    library, monkeypatch, keep_copy, outputs, inputs
+):
     monkeypatch.setattr(cpu_products, "SLAB_WEIGHTS", (outputs // 4 + 1) * inputs)
     torch.manual_seed(0)
     layer, bias = widened_layer(outputs, inputs, keep_copy), whole_numbers(outputs)
@@ -49,12 +57,18 @@ def test_a_widened_product_is_the_plain_product_at_any_size(library, monkeypatch
 
 
 def test_reloaded_weights_take_effect(library):
-    layer, x, new = widened_layer(30, 16, keep_copy=True), whole_numbers(4, 16), whole_numbers(30, 16)
+    layer, x, new = (
+        widened_layer(30, 16, keep_copy=True),
+        whole_numbers(4, 16),
+        whole_numbers(30, 16),
+    )
     # As vLLM reloads: it prepares a new parameter, then moves the values into the old one.
     old, layer.weight = layer.weight, torch.nn.Parameter(new, requires_grad=False)
     cpu_products._prepare(layer, keep_copy=True)
     layer.weight = old.copy_(new)
-    assert torch.equal(layer.cpu_linear(x, layer.weight, None), (x.float() @ new.float().T).bfloat16())
+    assert torch.equal(
+        layer.cpu_linear(x, layer.weight, None), (x.float() @ new.float().T).bfloat16()
+    )
 
 
 def test_a_copy_goes_when_its_weights_go(library):
@@ -74,32 +88,50 @@ def test_a_copy_goes_when_its_weights_go(library):
         ({"neon": True, "bf16": True}, True, torch.bfloat16),
     ],
 )
-def test_bfloat16_is_kept_only_with_instructions_for_it(monkeypatch, features, onednn_has_it, wanted):
+def test_bfloat16_is_kept_only_with_instructions_for_it(
+    monkeypatch, features, onednn_has_it, wanted
+):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: features)
     monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: onednn_has_it)
-    assert cpu_products.product_dtype(torch.bfloat16, "cpu") == wanted
-    assert cpu_products.product_dtype(torch.bfloat16, "cuda") == torch.bfloat16
+    assert cpu_products.matmul_dtype(torch.bfloat16, "cpu") == wanted
+    assert cpu_products.matmul_dtype(torch.bfloat16, "cuda") == torch.bfloat16
 
 
 @pytest.mark.parametrize("copies_share", [0, 1])
 def test_every_product_is_widened_on_a_cpu_without_bfloat16(monkeypatch, copies_share):
     monkeypatch.setattr(cpu_products, "multiplies_natively", lambda dtype: False)
     monkeypatch.setattr(cpu_products, "COPIES_SHARE", copies_share)
-    llm = Engine(toy("dream"), dtype="bfloat16", enforce_eager=True).llm
-    params = greedy(32, {"rule": "quota", "steps": 4}, ignore_eos=False)
+    llm = Engine(toy_path("dream"), dtype="bfloat16", enforce_eager=True).llm
+    params = greedy_params(32, {"rule": "quota", "steps": 4}, ignore_eos=False)
     with torch.profiler.profile(record_shapes=True) as profile:
-        (output,) = llm.chat(user("Reverse: fox owl rose."), params, use_tqdm=False)
+        (output,) = llm.chat(user_message("Reverse: fox owl rose."), params, use_tqdm=False)
     assert output.outputs[0].text == "Sure: rose owl fox."
-    products = [e for e in profile.events() if e.name in ("_C::onednn_mm", "mkl::_mkl_linear", "aten::linear")]
-    assert [(e.name, e.input_shapes) for e in products if e.input_dtypes[0] != "float"] == [] != products
+    products = [
+        e
+        for e in profile.events()
+        if e.name in ("_C::onednn_mm", "mkl::_mkl_linear", "aten::linear")
+    ]
+    assert (
+        [(e.name, e.input_shapes) for e in products if e.input_dtypes[0] != "float"]
+        == []
+        != products
+    )
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc" or "LD_PRELOAD" in os.environ, reason="needs glibc's allocator")
-@pytest.mark.parametrize(("users_setting", "kept"), [({}, True), ({"MALLOC_MMAP_THRESHOLD_": "131072"}, False)])
+@pytest.mark.skipif(
+    platform.libc_ver()[0] != "glibc" or "LD_PRELOAD" in os.environ,
+    reason="needs glibc's allocator",
+)
+@pytest.mark.parametrize(
+    ("users_setting", "kept"), [({}, True), ({"MALLOC_MMAP_THRESHOLD_": "131072"}, False)]
+)
 def test_freed_activations_are_kept_unless_the_user_tuned_the_allocator(users_setting, kept):
     program = (
         "import psutil; from vllm_blockserve.worker.cpu.allocator import keep_freed_memory; keep_freed_memory(); "
         "before = psutil.Process().memory_info().rss; len(b'x' * 2**27); "
         "print(psutil.Process().memory_info().rss - before > 2**26)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program], env=os.environ | users_setting) == b"%r\n" % kept
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], env=os.environ | users_setting)
+        == b"%r\n" % kept
+    )

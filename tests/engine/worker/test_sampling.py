@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import pytest
 import torch
-from harness import END_OF_TEXT, END_OF_TURN, MASK, NUM_WORDS, POLICIES, as_prompt, greedy, nonsense, user
+from engine_harness import POLICIES
+from prompts import greedy_params, random_prompt, token_prompt, user_message
 from scipy import stats
 from torch.profiler import profile
+from toys import END_OF_TEXT, END_OF_TURN, MASK, VOCAB_SIZE
 from vllm import SamplingParams
 from vllm.sampling_params import RepetitionDetectionParams
 
@@ -22,7 +24,9 @@ ALL_AT_ONCE = {"threshold": 0}
 
 @pytest.fixture
 def four_words(llada):
-    with llada.fixed_logits({token: math.log(p) for token, p in PROBABILITIES.items()}, others=-60.0):
+    with llada.fixed_logits(
+        {token: math.log(p) for token, p in PROBABILITIES.items()}, others=-60.0
+    ):
         yield llada
 
 
@@ -40,8 +44,13 @@ def four_words(llada):
     ],
 )
 def test_draws_follow_the_distribution(four_words, params, weights):
-    requests = [greedy(256, ALL_AT_ONCE, **{"temperature": 1.0, "seed": seed} | params) for seed in range(12)]
-    counts = Counter(token for reply in four_words.tokens([[1]] * 12, requests) for token in reply)
+    requests = [
+        greedy_params(256, ALL_AT_ONCE, **{"temperature": 1.0, "seed": seed} | params)
+        for seed in range(12)
+    ]
+    counts = Counter(
+        token for reply in four_words.generate([[1]] * 12, requests) for token in reply
+    )
     assert sorted(counts) == [A, B, C, D][: len(weights)]
     expected = [weight / sum(weights) * counts.total() for weight in weights]
     assert stats.chisquare([counts[token] for token in sorted(counts)], expected).pvalue > 1e-3
@@ -57,34 +66,52 @@ def test_a_request_gets_the_same_reply_in_any_batch(engine, policy):
         {},
     ]
     # Blocks of 56 make rows straddle the chunks of logits.
-    params = [greedy(56, {"block_length": 56, "rule": "quota", "steps": 5}, **kind) for kind in kinds * 3]
-    prompts = [nonsense(5 + 3 * n, n) for n in range(len(params))]
-    engine.use(policy, budget=900)
-    for prompt, own, together in zip(prompts, params, engine.complete(prompts, params)):
-        (alone,) = engine.complete([prompt], own)
+    params = [
+        greedy_params(56, {"block_length": 56, "rule": "quota", "steps": 5}, **kind)
+        for kind in kinds * 3
+    ]
+    prompts = [random_prompt(5 + 3 * n, n) for n in range(len(params))]
+    engine.configure(policy, budget=900)
+    for prompt, own, together in zip(prompts, params, engine.generate_outputs(prompts, params)):
+        (alone,) = engine.generate_outputs([prompt], own)
         assert together.token_ids == alone.token_ids
         assert together.cumulative_logprob == pytest.approx(alone.cumulative_logprob, abs=1e-2)
-        assert [list(line) for line in together.logprobs or []] == [list(line) for line in alone.logprobs or []]
+        assert [list(line) for line in together.logprobs or []] == [
+            list(line) for line in alone.logprobs or []
+        ]
 
 
 @pytest.mark.parametrize("seed", [None, 3])
 def test_choices_differ_and_only_a_seed_repeats_them(four_words, seed):
     params = SamplingParams(n=3, seed=seed, max_tokens=32, extra_args=ALL_AT_ONCE)
-    first, second = four_words.llm.generate([as_prompt([1])] * 2, params, use_tqdm=False)
+    first, second = four_words.llm.generate([token_prompt([1])] * 2, params, use_tqdm=False)
     choices = [[tuple(choice.token_ids) for choice in each.outputs] for each in (first, second)]
     assert len(set(choices[0])) == 3 and (choices[0] == choices[1]) == (seed is not None)
 
 
 def test_no_temperature_means_greedy_and_an_explicit_one_does_not(four_words):
     unset = SamplingParams(max_tokens=32, extra_args=ALL_AT_ONCE)
-    assert unset.sampling_type.name == "RANDOM" and set(four_words.alone([1], unset)) == {A}
-    assert len(set(four_words.alone([1], SamplingParams(max_tokens=32, temperature=1.0, extra_args=ALL_AT_ONCE)))) > 1
-    assert set(four_words.llm.generate(as_prompt([1]), use_tqdm=False)[0].outputs[0].token_ids) == {A}
+    assert unset.sampling_type.name == "RANDOM" and set(four_words.generate_one([1], unset)) == {A}
+    assert (
+        len(
+            set(
+                four_words.generate_one(
+                    [1], SamplingParams(max_tokens=32, temperature=1.0, extra_args=ALL_AT_ONCE)
+                )
+            )
+        )
+        > 1
+    )
+    assert set(
+        four_words.llm.generate(token_prompt([1]), use_tqdm=False)[0].outputs[0].token_ids
+    ) == {A}
 
 
 def test_confidence_ignores_temperature_and_filters(four_words):
-    with four_words.recording() as passes:
-        four_words.alone([1], greedy(4, {"block_length": 4, "threshold": 0.5}, temperature=0.1, top_k=1))
+    with four_words.record_passes() as passes:
+        four_words.generate_one(
+            [1], greedy_params(4, {"block_length": 4, "threshold": 0.5}, temperature=0.1, top_k=1)
+        )
     assert len(passes) == 4
 
 
@@ -97,7 +124,12 @@ def test_confidence_ignores_temperature_and_filters(four_words):
     ],
 )
 def test_penalties_count_the_tokens_fixed_so_far_across_blocks(four_words, params, prompt, wanted):
-    assert four_words.alone(prompt, greedy(6, ONE_AT_A_TIME | {"block_length": 4}, **params)) == wanted
+    assert (
+        four_words.generate_one(
+            prompt, greedy_params(6, ONE_AT_A_TIME | {"block_length": 4}, **params)
+        )
+        == wanted
+    )
 
 
 @pytest.mark.parametrize("temperature", [0, 0.5])
@@ -111,8 +143,18 @@ def test_penalties_count_the_tokens_fixed_so_far_across_blocks(four_words, param
 )
 def test_suppression_holds_against_a_model_that_wants_to_stop(engine, temperature, params, length):
     with engine.fixed_logits({END_OF_TEXT: 50, END_OF_TURN: 49, A: 20}):
-        tokens = engine.alone([1, 9], greedy(50, ALL_AT_ONCE, temperature=temperature, ignore_eos=False, **params))
-        assert len(engine.alone([1, 9], greedy(50, ALL_AT_ONCE, temperature=temperature, ignore_eos=True))) == 50
+        tokens = engine.generate_one(
+            [1, 9],
+            greedy_params(50, ALL_AT_ONCE, temperature=temperature, ignore_eos=False, **params),
+        )
+        assert (
+            len(
+                engine.generate_one(
+                    [1, 9], greedy_params(50, ALL_AT_ONCE, temperature=temperature, ignore_eos=True)
+                )
+            )
+            == 50
+        )
     assert len(tokens) == length and set(tokens[:35]) == {A}
 
 
@@ -126,8 +168,10 @@ def test_logprobs_are_those_of_the_pass_that_fixed_the_token(llada):
         logits[-1, A] = len(passes)
         return logits
 
-    with llada.logits(rightmost_first):
-        (reply,) = llada.complete([[1]], greedy(3, ONE_AT_A_TIME | {"block_length": 3}, logprobs=2))
+    with llada.override_logits(rightmost_first):
+        (reply,) = llada.generate_outputs(
+            [[1]], greedy_params(3, ONE_AT_A_TIME | {"block_length": 3}, logprobs=2)
+        )
     assert [line[A].logprob for line in reply.logprobs] == pytest.approx(
         [-math.log1p(math.e**-n) for n in (3, 2, 1)], abs=1e-6
     )
@@ -144,41 +188,57 @@ def test_logprobs_are_those_of_the_pass_that_fixed_the_token(llada):
     ],
 )
 def test_logprobs_modes_and_chosen_ids(four_words, mode, wanted, monkeypatch):
-    block_pass = four_words.block_pass
+    block_runner = four_words.block_runner
     with monkeypatch.context() as patch:
-        patch.setattr(block_pass, "sampler", replace(block_pass.sampler, logprobs_mode=mode))
-        (reply,) = four_words.complete([[1]], greedy(1, ALL_AT_ONCE, temperature=0.5, top_k=2, logprob_token_ids=[B]))
+        patch.setattr(block_runner, "sampler", replace(block_runner.sampler, logprobs_mode=mode))
+        (reply,) = four_words.generate_outputs(
+            [[1]], greedy_params(1, ALL_AT_ONCE, temperature=0.5, top_k=2, logprob_token_ids=[B])
+        )
     assert reply.logprobs[0][B].logprob == pytest.approx(wanted, abs=1e-5)
 
 
 def test_stop_strings_and_ids_end_a_reply_within_a_block(llada):
     def ask(**params):
-        return llada.llm.chat(user("Count up from 3 to 60."), greedy(96, **params), use_tqdm=False)[0].outputs[0]
+        return llada.llm.chat(
+            user_message("Count up from 3 to 60."), greedy_params(96, **params), use_tqdm=False
+        )[0].outputs[0]
 
     by_string = ask(stop=[" 7"])
-    assert (by_string.text, by_string.finish_reason, by_string.stop_reason) == ("Sure: 3 4 5 6", "stop", " 7")
+    assert (by_string.text, by_string.finish_reason, by_string.stop_reason) == (
+        "Sure: 3 4 5 6",
+        "stop",
+        " 7",
+    )
     (five,) = llada.llm.get_tokenizer().encode(" 5")
     assert ask(stop_token_ids=[five], include_stop_str_in_output=True).text == "Sure: 3 4 5"
 
 
 def test_repetition_detection(four_words):
     detection = RepetitionDetectionParams(max_pattern_size=1, min_pattern_size=1, min_count=5)
-    (reply,) = four_words.complete([[1]], greedy(64, ALL_AT_ONCE, repetition_detection=detection))
+    (reply,) = four_words.generate_outputs(
+        [[1]], greedy_params(64, ALL_AT_ONCE, repetition_detection=detection)
+    )
     assert (list(reply.token_ids), reply.finish_reason) == ([A] * 5, "repetition")
 
 
-def test_a_full_batch_with_a_real_vocabulary_stays_within_what_start_up_reserved(llada, monkeypatch):
+def test_a_full_batch_with_a_real_vocabulary_stays_within_what_start_up_reserved(
+    llada, monkeypatch
+):
     words, rows = 152064, 12
-    monkeypatch.setattr(llada.block_pass, "num_words", words)
-    llada.use(max_rows=rows)
+    monkeypatch.setattr(llada.block_runner, "vocab_size", words)
+    llada.configure(max_num_seqs=rows)
     options = {"block_length": 256, "rule": "quota", "steps": 1, "confidence": "entropy"}
-    params = greedy(1, options, temperature=1, top_p=0.9, min_p=0.01, logprobs=5, allowed_token_ids=[A, B])
-    cheap = greedy(1, ALL_AT_ONCE | {"block_length": 64})
-    widen = lambda logits: torch.nn.functional.pad(logits, (0, words - NUM_WORDS), value=-99.0)  # noqa: E731
-    with llada.logits(widen), profile(profile_memory=True) as memory:
-        llada.tokens([[1]] * rows, [cheap] * 4 + [params] + [cheap] * (rows - 5))
+    params = greedy_params(
+        1, options, temperature=1, top_p=0.9, min_p=0.01, logprobs=5, allowed_token_ids=[A, B]
+    )
+    cheap = greedy_params(1, ALL_AT_ONCE | {"block_length": 64})
+    widen = lambda logits: torch.nn.functional.pad(logits, (0, words - VOCAB_SIZE), value=-99.0)  # noqa: E731
+    with llada.override_logits(widen), profile(profile_memory=True) as memory:
+        llada.generate([[1]] * rows, [cheap] * 4 + [params] + [cheap] * (rows - 5))
     changes = sorted(
-        (e.start_ns(), e.nbytes()) for e in memory.profiler.kineto_results.events() if e.name() == "[memory]"
+        (e.start_ns(), e.nbytes())
+        for e in memory.profiler.kineto_results.events()
+        if e.name() == "[memory]"
     )
     peak = torch.tensor([change for _, change in changes]).cumsum(0).max()
     assert 8 * words * sampler.CHUNK_POSITIONS < peak <= sampler.workspace_bytes(words)

@@ -7,9 +7,12 @@ import sys
 
 import pytest
 import vllm
-from harness import goldens, toy
+from toys import reference_outputs, toy_path
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(vllm.__version__ < "0.35", reason="needs `make test-newest`")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(vllm.__version__ < "0.35", reason="needs `make test-newest`"),
+]
 
 PROGRAM = """
 import json, sys, torch
@@ -37,17 +40,21 @@ outputs = llm.generate(
     [SamplingParams(max_tokens=32, ignore_eos=True, extra_args=case["options"]) for case in cases],
 )
 tokens = [list(output.outputs[0].token_ids) for output in outputs]
-print("RESULT", json.dumps([llm.collective_rpc("describe_pass")[0]["attention"], sorted(launched), tokens]))
+print("RESULT", json.dumps([llm.collective_rpc("describe_runner")[0]["attention"], sorted(launched), tokens]))
 """
 
 
 @pytest.mark.parametrize("family", ["llada", "dream"])
 def test_the_reference_tokens(family):
     # With no suffix, a reply of one block is the start of the reference's. These take a few passes each.
-    quick = [case for case in goldens(family) if "suffix" not in case["options"] and 5 <= case["passes"] <= 14]
+    quick = [
+        case
+        for case in reference_outputs(family)
+        if "suffix" not in case["options"] and 5 <= case["passes"] <= 14
+    ]
     cases = sorted(quick, key=lambda case: len(case["prompt"]))[:3]
     run = subprocess.run(
-        [sys.executable, "-c", PROGRAM, toy(family)],
+        [sys.executable, "-c", PROGRAM, toy_path(family)],
         input=json.dumps(cases),
         env=os.environ | {"TRITON_INTERPRET": "1"},
         capture_output=True,
@@ -55,5 +62,8 @@ def test_the_reference_tokens(family):
     )
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-5000:]
     backend, launched, tokens = json.loads(run.stdout.split("RESULT")[1].splitlines()[0])
-    assert (backend, launched) == ("TRITON_ATTN", ["propose_kernel", "transfer_kernel", "write_kv_kernel"])
+    assert (backend, launched) == (
+        "TRITON_ATTN",
+        ["propose_kernel", "transfer_kernel", "write_kv_kernel"],
+    )
     assert len(tokens) == 3 and tokens == [case["tokens"][:32] for case in cases]

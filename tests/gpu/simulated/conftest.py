@@ -1,5 +1,6 @@
 import pytest
-from harness import Engine, toy
+from engine_harness import Engine
+from toys import toy_path
 
 SMALL = {
     "max_model_len": 512,
@@ -16,11 +17,17 @@ def start():
     """Starts an engine with whole graphs alone, which need no compiler, unless the arguments say otherwise."""
 
     def start(model="llada", **arguments):
-        uncompiled = {"compilation_config": SIZES | {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}}
-        engine = Engine(toy(model) if isinstance(model, str) else model, **SMALL | uncompiled | arguments)
-        engine.use()
-        if "cpu_offload_gb" not in arguments:  # vLLM takes the simulated weights for offloaded ones, and pins them.
-            for weight in engine.block_pass.model.parameters():
+        uncompiled = {
+            "compilation_config": SIZES | {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}
+        }
+        engine = Engine(
+            toy_path(model) if isinstance(model, str) else model, **SMALL | uncompiled | arguments
+        )
+        engine.configure()
+        if (
+            "cpu_offload_gb" not in arguments
+        ):  # vLLM takes the simulated weights for offloaded ones, and pins them.
+            for weight in engine.model.parameters():
                 vars(weight.untyped_storage()).clear()
         return engine
 

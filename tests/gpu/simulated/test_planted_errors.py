@@ -2,19 +2,21 @@
 
 import pytest
 import torch
-from harness import goldens, greedy, nonsense
+from prompts import greedy_params, random_prompt
 from simulated_gpu import device
+from toys import reference_outputs
 
-from vllm_blockserve.worker import attention as paged_kv
-from vllm_blockserve.worker import backbone as trunks
+from vllm_blockserve.worker import attention, backbone
 from vllm_blockserve.worker import inputs as buffers
-from vllm_blockserve.worker.gpu import cuda_graphs as graphs
+from vllm_blockserve.worker.gpu import cuda_graphs
 
-CASES = sorted(goldens("llada"), key=lambda case: len(case["prompt"]) + case["max_tokens"])[:3]
+CASES = sorted(
+    reference_outputs("llada"), key=lambda case: len(case["prompt"]) + case["max_tokens"]
+)[:3]
 
 
 def stale_buffer(patch):
-    run = trunks.EagerTrunk.run
+    run = backbone.EagerBackbone.run
     copied = {}
 
     def from_a_copy(self, input_ids, positions):
@@ -22,7 +24,7 @@ def stale_buffer(patch):
             copied["ids"] = input_ids.clone()
         return run(self, copied["ids"], positions)
 
-    patch.setattr(trunks.EagerTrunk, "run", from_a_copy)
+    patch.setattr(backbone.EagerBackbone, "run", from_a_copy)
 
 
 def padding_writes_a_live_page(patch):
@@ -37,17 +39,21 @@ def padding_writes_a_live_page(patch):
 
 
 def branch_on_the_host(patch):
-    run = trunks.EagerTrunk.run
+    run = backbone.EagerBackbone.run
 
     def unless_empty(self, input_ids, positions):
         return run(self, input_ids, positions if self.buffers.host.widths[0] else positions * 0)
 
-    patch.setattr(trunks.EagerTrunk, "run", unless_empty)
+    patch.setattr(backbone.EagerBackbone, "run", unless_empty)
 
 
 def branch_on_the_device(patch):
-    run = trunks.EagerTrunk.run
-    patch.setattr(trunks.EagerTrunk, "run", lambda self, ids, at: run(self, ids if ids.max() >= 0 else -ids, at))
+    run = backbone.EagerBackbone.run
+    patch.setattr(
+        backbone.EagerBackbone,
+        "run",
+        lambda self, ids, at: run(self, ids if ids.max() >= 0 else -ids, at),
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,13 +68,18 @@ def branch_on_the_device(patch):
 def test_start_up_finds_the_fault_and_serves_eagerly(start, monkeypatch, fault, found):
     fault(monkeypatch)
     engine = start()
-    assert found in engine.worker.describe_pass()["CUDA graphs"] and engine.block_pass.graphs is None
-    assert engine.run_goldens(CASES) == [case["tokens"] for case in CASES]
+    assert (
+        found in engine.worker.describe_runner()["CUDA graphs"]
+        and engine.block_runner.full_graphs is None
+    )
+    assert engine.generate_cases(CASES) == [case["tokens"] for case in CASES]
 
 
 def test_start_up_finds_piecewise_graphs_that_read_other_buffers(llada, monkeypatch):
-    llada.alone(nonsense(200), greedy(1))  # The last check has left its own inputs in the buffers.
-    monkeypatch.setattr(llada.block_pass, "graphs", None)
+    llada.generate_one(
+        random_prompt(200), greedy_params(1)
+    )  # The last check has left its own inputs in the buffers.
+    monkeypatch.setattr(llada.block_runner, "full_graphs", None)
     theirs = llada.worker.model_runner.input_buffers
     monkeypatch.setattr(theirs, "input_ids", theirs.input_ids.clone())
     with torch.inference_mode():
@@ -76,21 +87,27 @@ def test_start_up_finds_piecewise_graphs_that_read_other_buffers(llada, monkeypa
 
 
 def test_a_tensor_left_on_the_host_is_an_error(start, monkeypatch):
-    engine, address = start(enforce_eager=True), paged_kv.PagedKV.address
+    engine, address = start(enforce_eager=True), attention.PagedAttention.address
     with device.two_memories():
-        assert len(engine.alone(nonsense(9), greedy(4))) == 4
+        assert len(engine.generate_one(random_prompt(9), greedy_params(4))) == 4
 
         def on_the_host(self, inputs, counts):
-            inputs.widths = torch.from_numpy(engine.block_pass.buffers.host.widths[: counts.segments].copy())
+            inputs.widths = torch.from_numpy(
+                engine.block_runner.buffers.host.widths[: counts.segments].copy()
+            )
             return address(self, inputs, counts)
 
-        monkeypatch.setattr(paged_kv.PagedKV, "address", on_the_host)
+        monkeypatch.setattr(attention.PagedAttention, "address", on_the_host)
         with pytest.raises(RuntimeError, match="a tensor on the host"):
-            engine.alone(nonsense(9), greedy(4))
+            engine.generate_one(random_prompt(9), greedy_params(4))
 
 
 def test_a_graph_is_not_used_for_a_pass_that_it_cannot_hold(llada):
-    fit, one_block = llada.block_pass.graphs.fit, buffers.Counts(32, 1, 1, 32, 32, 4, 32, 64)
+    fit, one_block = llada.block_runner.full_graphs.fit, buffers.Counts(32, 1, 1, 32, 32, 4, 32, 64)
     assert fit(one_block).tokens == 32 and fit(one_block._replace(tokens=33)).tokens == 64
-    for change in ({"tokens": 257}, {"segments": 6}, {"longest_segment": graphs.LONGEST_SEGMENT + 1}):
+    for change in (
+        {"tokens": 257},
+        {"segments": 6},
+        {"longest_segment": cuda_graphs.LONGEST_SEGMENT + 1},
+    ):
         assert fit(one_block._replace(**change)) is None

@@ -27,8 +27,12 @@ def install(gpu):
     kernels.install()
     compilers.install_triton(gpu)
 
-    version = importlib.metadata.version  # vLLM turns Triton off in a build whose version says "cpu".
-    importlib.metadata.version = lambda name: version(name).removesuffix("+cpu") if name == "vllm" else version(name)
+    version = (
+        importlib.metadata.version
+    )  # vLLM turns Triton off in a build whose version says "cpu".
+    importlib.metadata.version = lambda name: (
+        version(name).removesuffix("+cpu") if name == "vllm" else version(name)
+    )
 
     from vllm.utils import torch_utils
 
@@ -64,8 +68,12 @@ def install(gpu):
 
     from vllm.model_executor.layers.fused_moe.router import gate_linear
 
-    no_newer_gpu = dict.fromkeys(("is_device_capability", "is_device_capability_family"), gives(False))
-    gate_linear.current_platform = mock.Mock(wraps=gate_linear.current_platform, **no_newer_gpu)  # The same.
+    no_newer_gpu = dict.fromkeys(
+        ("is_device_capability", "is_device_capability_family"), gives(False)
+    )
+    gate_linear.current_platform = mock.Mock(
+        wraps=gate_linear.current_platform, **no_newer_gpu
+    )  # The same.
 
     from vllm.model_executor.models import registry
 
@@ -74,6 +82,8 @@ def install(gpu):
     from vllm.model_executor.offloader import prefetch
 
     # It asserts that the weights are not on a CPU.
-    not_the_cpu = mock.patch.object(prefetch, "torch", mock.Mock(wraps=torch, device=gives(torch.device("meta"))))
+    not_the_cpu = mock.patch.object(
+        prefetch, "torch", mock.Mock(wraps=torch, device=gives(torch.device("meta")))
+    )
     prefetch._ModuleOffloader.__init__ = not_the_cpu(prefetch._ModuleOffloader.__init__)
     compilers.install_compiler()

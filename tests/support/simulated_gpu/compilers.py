@@ -7,13 +7,17 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
-from blockserve_kernels import reference as twins
+from blockserve_kernels import reference
 
 from . import graphs
 from .device import GPUS
 from .graphs import launch, tensors_in
 
-VLLM_SAMPLER = ("vllm.v1.sample.", "vllm.v1.worker.gpu.sample.", "vllm.v1.worker.gpu.structured_outputs")
+VLLM_SAMPLER = (
+    "vllm.v1.sample.",
+    "vllm.v1.worker.gpu.sample.",
+    "vllm.v1.worker.gpu.structured_outputs",
+)
 
 # One (kernel's name, specialization) for each time that Triton would have compiled.
 compiles: list[tuple[str, tuple]] = []
@@ -25,19 +29,27 @@ def interpreting():
     return mock.patch.dict(globals(), interpreting_ours=True)
 
 
-def write_kv_kernel(key, _, value, __, key_cache, ___, value_cache, ____, rows, positions, pages, *rest, **constants):
+def write_kv_kernel(
+    key, _, value, __, key_cache, ___, value_cache, ____, rows, positions, pages, *rest, **constants
+):
     assert len(rows) >= len(key) == rest[1], "the kernel would read past its rows"
-    twins.write_kv(key, value, key_cache, value_cache, rows[: len(key)], positions[: len(key)], pages)
+    reference.write_kv(
+        key, value, key_cache, value_cache, rows[: len(key)], positions[: len(key)], pages
+    )
 
 
-def propose_kernel(logits, _, scores, __, mask_id, temperatures, keys, measures, tokens, confidences, **constants):
-    found = twins.propose(logits, scores if constants["HAS_SCORES"] else None, mask_id, temperatures, keys, measures)
+def propose_kernel(
+    logits, _, scores, __, mask_id, temperatures, keys, measures, tokens, confidences, **constants
+):
+    found = reference.propose(
+        logits, scores if constants["HAS_SCORES"] else None, mask_id, temperatures, keys, measures
+    )
     tokens[:], confidences[:] = found
 
 
 def transfer_kernel(blocks, starts, *rest, **constants):
     if starts[-1]:
-        blocks.copy_(twins.transfer(blocks, starts, *rest))
+        blocks.copy_(reference.transfer(blocks, starts, *rest))
 
 
 TWINS = {twin.__name__: twin for twin in (write_kv_kernel, propose_kernel, transfer_kernel)}
@@ -52,7 +64,10 @@ def install_triton(gpu):
     from triton.runtime.interpreter import InterpretedFunction
     from triton.runtime.jit import JITFunction, create_function_from_signature
 
-    backend, interpret = make_backend(GPUTarget("cuda", GPUS[gpu][1] * 10, 32)), InterpretedFunction.run
+    backend, interpret = (
+        make_backend(GPUTarget("cuda", GPUS[gpu][1] * 10, 32)),
+        InterpretedFunction.run,
+    )
 
     @functools.cache
     def binder(kernel):
@@ -74,7 +89,9 @@ def install_triton(gpu):
             launch(execute, kernel, *args, grid=grid, warmup=warmup, **kwargs)
 
     InterpretedFunction.run = run
-    cuda.gdc_wait = cuda.gdc_launch_dependents = lambda: None  # They let launches overlap, and here none do.
+    cuda.gdc_wait = cuda.gdc_launch_dependents = lambda: (
+        None
+    )  # They let launches overlap, and here none do.
 
 
 def install_compiler():
@@ -102,7 +119,9 @@ def install_compiler():
         given = list(inputs)
         with _disable_current_modes():
             result = call_piece(piece, inputs)
-            graphs.capturing.record(lambda *given: call_piece(piece, list(given)), given, {}, tensors_in(result))
+            graphs.capturing.record(
+                lambda *given: call_piece(piece, list(given)), given, {}, tensors_in(result)
+            )
         return result
 
     decorators._support_torch_compile, CompiledFxGraph.__call__ = without_mode, run_piece

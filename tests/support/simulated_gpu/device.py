@@ -14,7 +14,11 @@ from torch.utils._python_dispatch import _disable_current_modes
 from . import graphs
 from .graphs import sync, tensors_in
 
-GPUS = {"a100": ("NVIDIA A100", 8, 108), "h100": ("NVIDIA H100", 9, 132), "b200": ("NVIDIA B200", 10, 148)}
+GPUS = {
+    "a100": ("NVIDIA A100", 8, 108),
+    "h100": ("NVIDIA H100", 9, 132),
+    "b200": ("NVIDIA B200", 10, 148),
+}
 MEMORY = 2**29  # Small, since a KV pool of no given size takes nearly all of it from the host.
 CPU = torch.device("cpu")
 
@@ -45,7 +49,11 @@ class CudaIsCpu(TorchFunctionMode):
             return None
         if function is torch.Tensor.cuda:
             function, args, kwargs = torch.Tensor.to, (args[0], "cuda"), {}
-        if graphs.capturing and function in self.READS and getattr(args[0].untyped_storage(), "on_host", False):
+        if (
+            graphs.capturing
+            and function in self.READS
+            and getattr(args[0].untyped_storage(), "on_host", False)
+        ):
             with _disable_current_modes():
                 return function(*args, **kwargs)
         if graphs.capturing and (
@@ -60,7 +68,9 @@ class CudaIsCpu(TorchFunctionMode):
             kwargs["device"] = CPU
         pinned = kwargs.pop("pin_memory", False)
         result = function(*args, **kwargs)
-        if isinstance(kwargs.get("device"), str):  # Only "cpu" is left, and a tensor's own device is no string.
+        if isinstance(
+            kwargs.get("device"), str
+        ):  # Only "cpu" is left, and a tensor's own device is no string.
             _mark_as_host(result)
         return _pin(result) if pinned else result
 
@@ -110,7 +120,9 @@ def install(gpu):
     )  # fmt: skip
     fakes = {
         "set_device set_device_index set_stream empty_cache empty_host_cache reset_peak_memory_stats": gives(),
-        "current_device current_device_index memory_reserved memory_allocated max_memory_allocated": gives(0),
+        "current_device current_device_index memory_reserved memory_allocated max_memory_allocated": gives(
+            0
+        ),
         "max_memory_reserved current_blas_handle": gives(0),
         "device_count": gives(1),
         "memory_stats": gives({}),
@@ -131,14 +143,22 @@ def install(gpu):
     for names, fake in fakes.items():
         for module in (torch.cuda, torch.accelerator):
             for attribute in names.split():
-                if hasattr(module, attribute):  # Dynamo wants a function of its own under each name.
-                    setattr(module, attribute, fake if isinstance(fake, type) else functools.partial(fake))
+                if hasattr(
+                    module, attribute
+                ):  # Dynamo wants a function of its own under each name.
+                    setattr(
+                        module,
+                        attribute,
+                        fake if isinstance(fake, type) else functools.partial(fake),
+                    )
     torch.Stream = torch.Event = Stream
     torch.Generator, torch.Tensor.is_pinned = Generator, _is_pinned
     torch._C._accelerator_setAllocatorSettings = torch._C._cuda_clearCublasWorkspaces = gives()
     torch._C._cuda_getAllocatorBackend = gives("simulated")
     default_to = DeviceContext.__init__
-    DeviceContext.__init__ = lambda self, device: default_to(self, CPU if _is_cuda(device) else device)
+    DeviceContext.__init__ = lambda self, device: default_to(
+        self, CPU if _is_cuda(device) else device
+    )
     CudaIsCpu().__enter__()
 
 

@@ -66,7 +66,9 @@ class CUDAGraph:
 
     def record(self, kernel, args, kwargs, results=()):
         # detach() pins the address, shape and strides, whatever becomes of the Python object.
-        self.steps.append((kernel, *tree_map_only(torch.Tensor, torch.Tensor.detach, (args, kwargs, results))))
+        self.steps.append(
+            (kernel, *tree_map_only(torch.Tensor, torch.Tensor.detach, (args, kwargs, results)))
+        )
 
     def replay(self):
         assert not capturing, "a graph is replayed during a capture"
@@ -86,7 +88,9 @@ def look_inside(op, args, kwargs):
 
 def waits_for_data(op, args):
     by_mask = any(tensor.dtype == torch.bool for tensor in tensors_in(args[1:]))
-    sized_by_data = torch.Tag.dynamic_output_shape in op.tags and (op != torch.ops.aten.index.Tensor or by_mask)
+    sized_by_data = torch.Tag.dynamic_output_shape in op.tags and (
+        op != torch.ops.aten.index.Tensor or by_mask
+    )
     return sized_by_data or torch.Tag.data_dependent_output in op.tags
 
 

@@ -14,14 +14,19 @@ from vllm.logprobs import Logprob
 
 from vllm_blockserve.bench.costs import Network
 from vllm_blockserve.cli.check.verdict import Status, Verdict
-from vllm_blockserve.models.family import server_options
+from vllm_blockserve.models.family import get_server_options
 from vllm_blockserve.reference.base import ReferenceModel
 from vllm_blockserve.reference.config import AttentionKind, ReferenceConfig
 from vllm_blockserve.reference.loader import load_reference_model
-from vllm_blockserve.reference.replay import DecodedReply, DenoisingStep, denoising_steps, step_logits
+from vllm_blockserve.reference.replay import (
+    DecodedReply,
+    DenoisingStep,
+    denoising_steps,
+    step_logits,
+)
 from vllm_blockserve.reference.transformers_model import CannotCompareError, TransformersModel
 from vllm_blockserve.tools import machine
-from vllm_blockserve.worker.cpu.matmul import float32_copies_fit, product_dtype
+from vllm_blockserve.worker.cpu.matmul import float32_copies_fit, matmul_dtype
 
 QUESTIONS = [
     "What is the capital of Peru?",
@@ -81,16 +86,24 @@ def check_logprobs(llm: LLM) -> list[Verdict]:
     steps = [(reply, list(denoising_steps(reply.decoded, config))) for reply in replies]
     rounding = _rounding_gaps(llm, reference, steps)
     expected = _replay(steps, config, lambda: step_logits(reference, dual_cache=False))
-    verdicts = [_judge(llm, "against the reference model, with no cache", steps, expected, rounding)]
+    verdicts = [
+        _judge(llm, "against the reference model, with no cache", steps, expected, rounding)
+    ]
 
     if config.attention is AttentionKind.BIDIRECTIONAL:
         replies = _generate(llm, config, dual_cache=True)
         dual_steps = [(reply, list(denoising_steps(reply.decoded, config))) for reply in replies]
         expected = _replay(dual_steps, config, lambda: step_logits(reference, dual_cache=True))
-        verdicts.append(_judge(llm, "cache=dual against the reference model", dual_steps, expected, rounding))
+        verdicts.append(
+            _judge(llm, "cache=dual against the reference model", dual_steps, expected, rounding)
+        )
 
     reference.weights.clear()  # Makes room for transformers' copy.
-    dtype = product_dtype(model_config.dtype, device.type) if float32_copies_fit(num_weights) else model_config.dtype
+    dtype = (
+        matmul_dtype(model_config.dtype, device.type)
+        if float32_copies_fit(num_weights)
+        else model_config.dtype
+    )
     longest_reply, its_steps = steps[-1]
     one_step = [(longest_reply, [max(its_steps, key=lambda step: len(step.reply_indices))])]
     try:
@@ -100,7 +113,10 @@ def check_logprobs(llm: LLM) -> list[Verdict]:
         return [*verdicts, Verdict(Status.SKIPPED, f"against transformers: {reason}")]
     if rounding is not None and dtype != torch.float32:
         rounding = rounding * 2**0.5  # Both sides round.
-    return [*verdicts, _judge(llm, "one forward pass against transformers", one_step, expected, rounding)]
+    return [
+        *verdicts,
+        _judge(llm, "one forward pass against transformers", one_step, expected, rounding),
+    ]
 
 
 def _generate(llm: LLM, config: ReferenceConfig, dual_cache: bool) -> list[Reply]:
@@ -110,7 +126,7 @@ def _generate(llm: LLM, config: ReferenceConfig, dual_cache: bool) -> list[Reply
         options |= {"rule": "quota", "steps": 2, "suffix": 0, "refresh_interval": 1, "guidance": 0}
         options["cache"] = "dual" if dual_cache else "none"
     else:
-        block_length = server_options(llm.llm_engine.vllm_config).defaults.block_length
+        block_length = get_server_options(llm.llm_engine.vllm_config).defaults.block_length
         options |= {"rule": "threshold", "threshold": 0.1, "sub_block_cache": False}
     options["block_length"] = block_length
 
@@ -120,7 +136,9 @@ def _generate(llm: LLM, config: ReferenceConfig, dual_cache: bool) -> list[Reply
     for question in QUESTIONS:
         if tokenizer.chat_template:
             chat = [{"role": "user", "content": question}]
-            token_ids = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_dict=False)
+            token_ids = tokenizer.apply_chat_template(
+                chat, add_generation_prompt=True, return_dict=False
+            )
         else:
             token_ids = tokenizer.encode(question)
         room = llm.model_config.max_model_len - MIN_REPLY_TOKENS - 2 * block_length
@@ -145,7 +163,10 @@ def _generate(llm: LLM, config: ReferenceConfig, dual_cache: bool) -> list[Reply
         if completion.finish_reason == "error":
             raise ValueError(f"a request failed: {completion.stop_reason}")
         decoded = DecodedReply(
-            output.prompt_token_ids, list(completion.token_ids), completion.decode_order, block_length
+            output.prompt_token_ids,
+            list(completion.token_ids),
+            completion.decode_order,
+            block_length,
         )
         replies.append(Reply(decoded, completion.logprobs, completion.text))
     return replies
@@ -168,7 +189,9 @@ def _engine_logprobs(steps: Steps) -> Logprobs:
 
 
 def _replay(
-    steps: Steps, config: ReferenceConfig, start_reply: Callable[[], Callable[[DenoisingStep], Tensor]]
+    steps: Steps,
+    config: ReferenceConfig,
+    start_reply: Callable[[], Callable[[DenoisingStep], Tensor]],
 ) -> Logprobs:
     values = []
     best = []
@@ -189,7 +212,9 @@ def _rounding_gaps(llm: LLM, reference: ReferenceModel, steps: Steps) -> Tensor 
     if dtype == torch.float32 or _is_approximate(llm):
         return None
     exact = _replay(steps, reference.config, lambda: step_logits(reference, dual_cache=False))
-    rounded = _replay(steps, reference.config, lambda: step_logits(reference.rounding_to(dtype), dual_cache=False))
+    rounded = _replay(
+        steps, reference.config, lambda: step_logits(reference.rounding_to(dtype), dual_cache=False)
+    )
     return rounded.gaps_to(exact)
 
 
@@ -200,13 +225,19 @@ def _is_approximate(llm: LLM) -> bool:
     return model_config.is_moe and model_config.dtype != torch.float32
 
 
-def _judge(llm: LLM, title: str, steps: Steps, expected: Logprobs, rounding: Tensor | None) -> Verdict:
+def _judge(
+    llm: LLM, title: str, steps: Steps, expected: Logprobs, rounding: Tensor | None
+) -> Verdict:
     gaps = _engine_logprobs(steps).gaps_to(expected)
     measures: Iterable[tuple[str, Tensor, float]]
     if _is_approximate(llm):
         chosen_gaps = gaps[:, [0, -1]]
         measures = [
-            (f"{APPROXIMATE_QUANTILE:.0%} quantile", chosen_gaps.quantile(APPROXIMATE_QUANTILE), APPROXIMATE_LIMIT)
+            (
+                f"{APPROXIMATE_QUANTILE:.0%} quantile",
+                chosen_gaps.quantile(APPROXIMATE_QUANTILE),
+                APPROXIMATE_LIMIT,
+            )
         ]
     elif rounding is None:
         measures = [("largest", gaps.max(), FLOAT32_LIMIT)]
@@ -219,5 +250,6 @@ def _judge(llm: LLM, title: str, steps: Steps, expected: Logprobs, rounding: Ten
     figures = ", ".join(f"{name} {gap:.4f} (limit {limit:.4f})" for name, gap, limit in measures)
     first_reply = steps[0][0].text[:60]
     return Verdict(
-        Status.of(passed), f"{title}: logprob gaps over {len(gaps)} tokens: {figures}; first reply {first_reply!r}"
+        Status.of(passed),
+        f"{title}: logprob gaps over {len(gaps)} tokens: {figures}; first reply {first_reply!r}",
     )

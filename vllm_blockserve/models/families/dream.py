@@ -2,10 +2,10 @@
 
 from transformers import Qwen2Config, Qwen2Tokenizer
 
-from vllm_blockserve.models.family import Family
+from vllm_blockserve.models.family import ModelFamily
 
 
-class DreamConfig(Family, Qwen2Config):
+class DreamConfig(ModelFamily, Qwen2Config):
     model_type = "Dream"
     title = "Dream"
     architecture_names = ("DreamModel",)

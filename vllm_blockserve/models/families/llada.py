@@ -4,7 +4,7 @@ from typing import Any
 
 from transformers import LlamaConfig
 
-from vllm_blockserve.models.family import Family
+from vllm_blockserve.models.family import ModelFamily
 
 LLAMA_FIELDS = {
     "d_model": "hidden_size",
@@ -26,10 +26,17 @@ LAYER_MODULES = {
     "up_proj": "mlp.up_proj",
     "ff_out": "mlp.down_proj",
 }
-UNUSED = ("alibi", "include_bias", "include_qkv_bias", "attention_layer_norm", "input_emb_norm", "scale_logits")
+UNUSED = (
+    "alibi",
+    "include_bias",
+    "include_qkv_bias",
+    "attention_layer_norm",
+    "input_emb_norm",
+    "scale_logits",
+)
 
 
-class LLaDAConfig(Family, LlamaConfig):
+class LLaDAConfig(ModelFamily, LlamaConfig):
     model_type = "llada"
     title = "LLaDA"
     architecture_names = ("LLaDAModelLM",)
@@ -38,9 +45,17 @@ class LLaDAConfig(Family, LlamaConfig):
         "model.transformer.wte": "model.embed_tokens",
         "model.transformer.ln_f": "model.norm",
         "model.transformer.ff_out": "lm_head",
-        **{f"model.transformer.blocks.*.{old}": f"model.layers.*.{new}" for old, new in LAYER_MODULES.items()},
+        **{
+            f"model.transformer.blocks.*.{old}": f"model.layers.*.{new}"
+            for old, new in LAYER_MODULES.items()
+        },
     }
-    required = {"block_type": "llama", "activation_type": "silu", "layer_norm_type": "rms", "rope": True}
+    required = {
+        "block_type": "llama",
+        "activation_type": "silu",
+        "layer_norm_type": "rms",
+        "rope": True,
+    }
     required |= dict.fromkeys(UNUSED, False)
     attribute_map = LLAMA_FIELDS  # For --hf-overrides as a function, which sets attributes.
     end_of_turn = "<|eot_id|>"
@@ -51,6 +66,10 @@ class LLaDAConfig(Family, LlamaConfig):
             if (value := fields.pop(name, None)) is not None:
                 fields.setdefault(llama_name, value)
         # Resizing the embeddings updates vocab_size alone.
-        fields["vocab_size"] = max(fields.get("vocab_size") or 0, fields.pop("embedding_size", None) or 0)
+        fields["vocab_size"] = max(
+            fields.get("vocab_size") or 0, fields.pop("embedding_size", None) or 0
+        )
         # The checkpoints name no dtype, and hold bfloat16.
-        return fields | {"dtype": fields.pop("torch_dtype", None) or fields.get("dtype") or "bfloat16"}
+        return fields | {
+            "dtype": fields.pop("torch_dtype", None) or fields.get("dtype") or "bfloat16"
+        }

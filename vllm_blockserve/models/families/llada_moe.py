@@ -4,10 +4,10 @@ from typing import Any
 
 from transformers import Qwen3MoeConfig
 
-from vllm_blockserve.models.family import Family, not_supported
+from vllm_blockserve.models.family import ModelFamily, unsupported_error
 
 
-class LLaDAMoEConfig(Family, Qwen3MoeConfig):
+class LLaDAMoEConfig(ModelFamily, Qwen3MoeConfig):
     model_type = "llada"
     title = "LLaDA-MoE"
     architecture_names = ("LLaDAMoEModel", "LLaDAMoEModelLM")
@@ -25,7 +25,7 @@ class LLaDAMoEConfig(Family, Qwen3MoeConfig):
     @classmethod
     def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
         if 0 in (fields.get("moe_layer_freq") or ()):
-            raise not_supported(f"{cls.title} with dense layers (a 0 in moe_layer_freq)")
+            raise unsupported_error(f"{cls.title} with dense layers (a 0 in moe_layer_freq)")
         return fields | {
             "moe_intermediate_size": fields["expert_intermediate_size"],
             "decoder_sparse_step": 1,

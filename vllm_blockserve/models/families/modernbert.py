@@ -6,10 +6,10 @@ from typing import Any
 from transformers import ModernBertConfig
 
 from vllm_blockserve.decoding.options import RequestOptions
-from vllm_blockserve.models.family import Family
+from vllm_blockserve.models.family import ModelFamily
 
 
-class ModernBertDiffusionConfig(Family, ModernBertConfig):
+class ModernBertDiffusionConfig(ModelFamily, ModernBertConfig):
     model_type = "modernbert"
     title = "ModernBERT"
     architecture_names = ("ModernBertForMaskedLM",)

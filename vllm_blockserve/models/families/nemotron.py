@@ -6,10 +6,10 @@ from transformers import MistralConfig
 
 from vllm_blockserve.decoding.options import RequestOptions
 from vllm_blockserve.decoding.schemes import CausalPrefix
-from vllm_blockserve.models.family import Family, not_supported
+from vllm_blockserve.models.family import ModelFamily, unsupported_error
 
 
-class NemotronDiffusionConfig(Family, MistralConfig):
+class NemotronDiffusionConfig(ModelFamily, MistralConfig):
     model_type = "nemotron_labs_diffusion"
     title = "Nemotron-Labs-Diffusion"
     architecture_names = ("NemotronLabsDiffusionModel",)
@@ -17,15 +17,17 @@ class NemotronDiffusionConfig(Family, MistralConfig):
     renames = {"encoder": "model", "diffusion_head": "lm_head"}
     required = {"sliding_window": None, "vision_config": None}
     ignore_keys_at_rope_validation = {"llama_4_scaling_beta"}
-    reach = CausalPrefix()
+    scheme = CausalPrefix()
     end_of_turn = "<|im_end|>"
 
     @classmethod
     def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
         if fields.get("dlm_paradigm") == "autoregressive":
-            raise not_supported(f"{cls.title} with dlm_paradigm='autoregressive'")
+            raise unsupported_error(f"{cls.title} with dlm_paradigm='autoregressive'")
         rope = fields.get("rope_parameters") or {}
-        if beta := rope.get("llama_4_scaling_beta"):  # vLLM scales the queries only if it finds this.
+        if beta := rope.get(
+            "llama_4_scaling_beta"
+        ):  # vLLM scales the queries only if it finds this.
             original = rope["original_max_position_embeddings"]
             fields["llama_4_scaling"] = {"beta": beta, "original_max_position_embeddings": original}
         return fields | {"sliding_window": None}

@@ -4,16 +4,16 @@ from transformers import Qwen3Config
 
 from vllm_blockserve.decoding.options import RequestOptions
 from vllm_blockserve.decoding.schemes import BlockCausal
-from vllm_blockserve.models.family import Family
+from vllm_blockserve.models.family import ModelFamily
 
 
-class SDARConfig(Family, Qwen3Config):
+class SDARConfig(ModelFamily, Qwen3Config):
     model_type = "sdar"
     title = "SDAR"
     architecture_names = ("SDARForCausalLM",)
     network = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
     required = {"use_sliding_window": False}
-    reach = BlockCausal()
+    scheme = BlockCausal()
     strict_threshold = True
     inherits_sampling_defaults = True
     mask_tokens = ("<|MASK|>",)

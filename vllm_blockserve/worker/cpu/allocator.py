@@ -20,6 +20,10 @@ def bound_kernel_cache() -> None:
 def keep_freed_memory() -> None:
     """glibc gives large activations back to the system at once, so every layer would fault their pages in again."""
     tuned = any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)
-    if platform.libc_ver()[0] == "glibc" and not tuned and "malloc" not in os.environ.get("GLIBC_TUNABLES", ""):
+    if (
+        platform.libc_ver()[0] == "glibc"
+        and not tuned
+        and "malloc" not in os.environ.get("GLIBC_TUNABLES", "")
+    ):
         for parameter in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(parameter, KEPT_BYTES)

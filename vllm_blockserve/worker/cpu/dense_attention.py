@@ -7,7 +7,9 @@ from torch import Tensor
 def cache_views(cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
     """Keys and values as [page, slot, head, channel]. The CPU back end keeps each page's keys transposed."""
     keys, values = cache.flatten(2).chunk(2, -1)
-    return keys.unflatten(2, (head_size, -1)).permute(0, 3, 1, 2), values.unflatten(2, (-1, head_size)).transpose(1, 2)
+    return keys.unflatten(2, (head_size, -1)).permute(0, 3, 1, 2), values.unflatten(
+        2, (-1, head_size)
+    ).transpose(1, 2)
 
 
 def attend_whole_row(query: Tensor, key: Tensor, value: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ from vllm.model_executor.models.llama import LlamaForCausalLM, LlamaModel
 class Trunk(LlamaModel):
     """The work that every token needs: all but the last layer, then that layer's query, key and value."""
 
-    def forward(self, input_ids: Tensor, positions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def forward(
+        self, input_ids: Tensor, positions: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         hidden, residual = self.embed_input_ids(input_ids), None
         for layer in self.layers[:-1]:
             hidden, residual = layer(positions, hidden, residual)
@@ -24,7 +26,9 @@ class Trunk(LlamaModel):
         else:
             hidden, residual = last.input_layernorm(hidden, residual)
         attention = last.self_attn
-        query, key, value = attention.qkv_proj(hidden)[0].split([attention.q_size, *[attention.kv_size] * 2], -1)
+        query, key, value = attention.qkv_proj(hidden)[0].split(
+            [attention.q_size, *[attention.kv_size] * 2], -1
+        )
         query, key = attention.rotary_emb(positions, query, key)
         return query, key, value, residual
 
@@ -37,12 +41,20 @@ class SkippingLlama(LlamaForCausalLM):
     def _init_model(self, vllm_config: Any, prefix: str = "", **kwargs: Any) -> LlamaModel:
         # Adapters count on every layer seeing the same tokens, and offloading on each layer's own `forward`.
         offload = vllm_config.offload_config
-        hooked = vllm_config.lora_config or offload.uva.cpu_offload_gb or offload.prefetch.offload_group_size
+        hooked = (
+            vllm_config.lora_config
+            or offload.uva.cpu_offload_gb
+            or offload.prefetch.offload_group_size
+        )
         skips = vllm_config.device_config.device_type == "cpu" and not hooked
         return (Trunk if skips else LlamaModel)(vllm_config=vllm_config, prefix=prefix, **kwargs)
 
     def forward(
-        self, input_ids: Tensor, positions: Tensor, intermediate_tensors: None = None, inputs_embeds: None = None
+        self,
+        input_ids: Tensor,
+        positions: Tensor,
+        intermediate_tensors: None = None,
+        inputs_embeds: None = None,
     ) -> Tensor:
         """Every position's hidden state."""
         if self.skips:

@@ -14,7 +14,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
-from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, UnquantizedEmbeddingMethod
+from vllm.model_executor.layers.vocab_parallel_embedding import (
+    ParallelLMHead,
+    UnquantizedEmbeddingMethod,
+)
 from vllm.utils.torch_utils import direct_register_custom_op
 
 from vllm_blockserve import compat
@@ -41,7 +44,7 @@ def multiplies_natively(dtype: torch.dtype) -> bool:
     return dtype != torch.float16 or torch.ops.mkldnn._is_mkldnn_fp16_supported()
 
 
-def product_dtype(dtype: torch.dtype, device_type: str) -> torch.dtype:
+def matmul_dtype(dtype: torch.dtype, device_type: str) -> torch.dtype:
     """The type in which this device is fastest at multiplying weights of `dtype` exactly."""
     return dtype if device_type != "cpu" or multiplies_natively(dtype) else torch.float32
 
@@ -55,7 +58,9 @@ def adopt(model: torch.nn.Module, vllm_config: Any) -> None:
     dtype = vllm_config.model_config.dtype
     if dtype != torch.float32 and multiplies_natively(dtype):
         return
-    layers: list[Any] = [layer for layer in model.modules() if isinstance(layer, LinearBase | ParallelLMHead)]
+    layers: list[Any] = [
+        layer for layer in model.modules() if isinstance(layer, LinearBase | ParallelLMHead)
+    ]
     layers = [layer for layer in layers if type(layer.quant_method) in UNQUANTIZED]
     keep_copies = float32_copies_fit(sum(layer.weight.numel() for layer in layers))
     for layer in layers:
@@ -71,14 +76,16 @@ def renew_copies(model: torch.nn.Module, changed: Collection[str]) -> None:
             _prepare(layer, keep_copy=True)
 
 
-def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+def upcast_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     # The conversions stay outside the op, where a compiled model fuses them with their neighbours.
-    product = torch.ops.vllm.blockserve_widened_product(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
+    product = torch.ops.vllm.blockserve_widened_product(x.flatten(0, -2).float(), weight).unflatten(
+        0, x.shape[:-1]
+    )
     return (product if bias is None else product + bias).to(x.dtype)
 
 
 def _prepare(layer: Any, keep_copy: bool) -> None:
-    layer.cpu_linear = widened_linear
+    layer.cpu_linear = upcast_linear
     if hasattr(layer, "drop_copy"):  # The weights have been loaded again.
         layer.drop_copy()
     if keep_copy:
@@ -116,10 +123,14 @@ def _multiplier(matrix: Tensor, typical_rows: int) -> Callable[[Tensor], Tensor]
         shape_only = torch.full((), torch.nan, dtype=torch.float32).expand(matrix.shape)
         return lambda x: torch.ops.mkl._mkl_linear(x, packed, shape_only, None, len(x))
     if (ops := compat.cpu_ops())._supports_onednn:
-        return partial(ops.onednn_mm, ops.create_onednn_mm(matrix.float().t(), KERNELS_PER_MATRIX), bias=None)
+        return partial(
+            ops.onednn_mm, ops.create_onednn_mm(matrix.float().t(), KERNELS_PER_MATRIX), bias=None
+        )
     return partial(F.linear, weight=matrix.float())
 
 
 def _prefers_mkl() -> bool:
     """oneDNN compiles a kernel for each new number of tokens, and MKL does not. But MKL is tuned for Intel alone."""
-    return torch.backends.mkl.is_available() and "Intel" in torch.cpu.get_capabilities().get("cpu_name", "")
+    return torch.backends.mkl.is_available() and "Intel" in torch.cpu.get_capabilities().get(
+        "cpu_name", ""
+    )

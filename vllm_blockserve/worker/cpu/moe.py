@@ -12,10 +12,22 @@ def keep_to_own_experts() -> None:
 
     stock = CPUUnquantizedExperts.apply
 
-    def apply(experts: Any, *, topk_ids: Tensor, topk_weights: Tensor, expert_map: Tensor | None, **rest: Any) -> Any:
-        if expert_map is not None:  # The kernel can skip no choice, so another device's gets no weight.
+    def apply(
+        experts: Any,
+        *,
+        topk_ids: Tensor,
+        topk_weights: Tensor,
+        expert_map: Tensor | None,
+        **rest: Any,
+    ) -> Any:
+        if (
+            expert_map is not None
+        ):  # The kernel can skip no choice, so another device's gets no weight.
             own_ids = expert_map[topk_ids]
-            topk_ids, topk_weights = own_ids.clamp(min=0).to(topk_ids.dtype), topk_weights * (own_ids >= 0)
+            topk_ids, topk_weights = (
+                own_ids.clamp(min=0).to(topk_ids.dtype),
+                topk_weights * (own_ids >= 0),
+            )
         return stock(experts, topk_ids=topk_ids, topk_weights=topk_weights, expert_map=None, **rest)
 
     CPUUnquantizedExperts.apply = apply

@@ -13,12 +13,10 @@ from vllm.forward_context import set_forward_context
 from vllm.v1.worker.cpu_worker import CPUWorker
 
 from vllm_blockserve import compat
-from vllm_blockserve.worker.attention import Addresses, PagedKV
-from vllm_blockserve.worker.backbone import EagerTrunk
+from vllm_blockserve.worker.attention import Addresses, PagedAttention
+from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.base import BlockWorkerBase
-from vllm_blockserve.worker.cpu import allocator
-from vllm_blockserve.worker.cpu import dense_attention as attention
-from vllm_blockserve.worker.cpu import moe as experts
+from vllm_blockserve.worker.cpu import allocator, dense_attention, moe
 from vllm_blockserve.worker.inputs import Counts, Inputs
 
 
@@ -28,26 +26,38 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
         if self.lora_config:
             compat.keep_cpu_lora_to_its_tokens()
         if self.parallel_config.enable_expert_parallel:
-            experts.keep_to_own_experts()
+            moe.keep_to_own_experts()
         super().load_model(*args, **kwargs)
 
     def compile_or_warm_up_model(self) -> Any:
         times = super().compile_or_warm_up_model()
-        trunk = SkippingTrunk if getattr(self.model_runner.get_model(), "skips", False) else EagerTrunk
+        trunk = (
+            SkippingBackbone
+            if getattr(self.model_runner.get_model(), "skips", False)
+            else EagerBackbone
+        )
         with torch.inference_mode():
-            self.build_pass(CpuKV(self.model_runner, self.vllm_config), trunk, triton_by_default=False)
+            self.build_pass(
+                CpuPagedAttention(self.model_runner, self.vllm_config),
+                trunk,
+                triton_by_default=False,
+            )
             allocator.keep_freed_memory()  # Only now, so that what loading needed is given back.
             self.measure_room_for_drafts()
         return times
 
 
-class CpuKV(PagedKV):
+class CpuPagedAttention(PagedAttention):
     """Rows that compute all their positions attend densely."""
 
     def __init__(self, model_runner: Any, vllm_config: Any) -> None:
         super().__init__(model_runner, vllm_config)
         # AMX and NEON interleave their pages, which no strides describe, and have fast attention of their own.
-        self._plain = self.backend == "CPU_ATTN" and self.last_layer.isa in ("vec", "vec16") and super().takes_our_write
+        self._plain = (
+            self.backend == "CPU_ATTN"
+            and self.last_layer.isa in ("vec", "vec16")
+            and super().takes_our_write
+        )
         self._whole_rows: list[int] = []
 
     @property
@@ -70,7 +80,10 @@ class CpuKV(PagedKV):
         self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
     ) -> Iterator[None]:
         """Within this, the proposing positions alone attend to their rows, and nothing is written."""
-        starts, counts = (host.proposal_starts, inputs.proposal_starts), counts._replace(tokens=counts.proposals)
+        starts, counts = (
+            (host.proposal_starts, inputs.proposal_starts),
+            counts._replace(tokens=counts.proposals),
+        )
         metadata = self._metadata(starts, (host.widths, inputs.widths), counts, addresses)
         with set_forward_context(metadata, self._config, num_tokens=counts.tokens, slot_mapping={}):
             yield
@@ -94,21 +107,34 @@ class CpuKV(PagedKV):
         )
 
     def _keys_and_values(self, cache: Tensor, head_size: int) -> tuple[Tensor, ...]:
-        return attention.cache_views(cache, head_size) if self._plain else super()._keys_and_values(cache, head_size)
+        return (
+            dense_attention.cache_views(cache, head_size)
+            if self._plain
+            else super()._keys_and_values(cache, head_size)
+        )
 
     def _attend(
-        self, stock: Callable, layer: Any, query: Tensor, key: Tensor, value: Tensor, *args: Any, **kwargs: Any
+        self,
+        stock: Callable,
+        layer: Any,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        *args: Any,
+        **kwargs: Any,
     ) -> Tensor:
         output = stock(layer, query, key, value, *args, **kwargs)
         for start, end in pairwise(self._whole_rows if self._writing else ()):
-            output[start:end] = attention.attend_whole_row(query[start:end], key[start:end], value[start:end])
+            output[start:end] = dense_attention.attend_whole_row(
+                query[start:end], key[start:end], value[start:end]
+            )
         return output
 
 
-class SkippingTrunk(EagerTrunk):
+class SkippingBackbone(EagerBackbone):
     """Two-way attention doesn't ask where a query stands, so in the last layer the masked positions go on alone."""
 
-    kv: CpuKV
+    kv: CpuPagedAttention
 
     def __call__(self, inputs: Inputs[Tensor], counts: Counts, num_adapters: int) -> Tensor:
         with self.kv.attending(self.buffers.host, inputs, counts) as addresses:

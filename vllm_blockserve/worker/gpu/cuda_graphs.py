@@ -17,7 +17,7 @@ from vllm.forward_context import get_forward_context
 from vllm.model_executor.offloader.base import get_offloader
 from vllm.platforms import current_platform
 
-from vllm_blockserve.worker.backbone import EagerTrunk
+from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.inputs import Counts
 from vllm_blockserve.worker.sampler import CHUNK_POSITIONS, Sampler
 
@@ -35,20 +35,48 @@ def memory_bytes(vllm_config: Any) -> int:
     """A bound on what our graphs keep: their pool at the largest size, and the graphs themselves."""
     model, sizes = vllm_config.model_config, vllm_config.compilation_config.cudagraph_capture_sizes
     config, width = model.hf_config, model.get_hidden_size()
-    experts = getattr(config, "num_experts_per_tok", 0) * (getattr(config, "moe_intermediate_size", 0) + width)
-    activations = max(sizes) * (12 * width + 4 * max(config.intermediate_size, experts)) * model.dtype.itemsize
-    splits = vllm_config.attention_config.flash_attn_max_num_splits_for_cuda_graph * MOST_TOKENS_TO_SPLIT * width * 4
+    experts = getattr(config, "num_experts_per_tok", 0) * (
+        getattr(config, "moe_intermediate_size", 0) + width
+    )
+    activations = (
+        max(sizes)
+        * (12 * width + 4 * max(config.intermediate_size, experts))
+        * model.dtype.itemsize
+    )
+    splits = (
+        vllm_config.attention_config.flash_attn_max_num_splits_for_cuda_graph
+        * MOST_TOKENS_TO_SPLIT
+        * width
+        * 4
+    )
     logits = 3 * CHUNK_POSITIONS * model.get_vocab_size() * model.dtype.itemsize
-    return activations + splits + logits + len(sizes) * (config.num_hidden_layers + 1) * BYTES_PER_GRAPH_LAYER
+    return (
+        activations
+        + splits
+        + logits
+        + len(sizes) * (config.num_hidden_layers + 1) * BYTES_PER_GRAPH_LAYER
+    )
 
 
-class WholeGraphs:
-    def __init__(self, trunk: EagerTrunk, vllm_config: Any, block_length: int, device: torch.device) -> None:
-        self._trunk, self._buffers, self._config, self._device = trunk, trunk.buffers, vllm_config, device
+class FullCudaGraphs:
+    def __init__(
+        self, trunk: EagerBackbone, vllm_config: Any, block_length: int, device: torch.device
+    ) -> None:
+        self._trunk, self._buffers, self._config, self._device = (
+            trunk,
+            trunk.buffers,
+            vllm_config,
+            device,
+        )
         self._sizes = sorted(vllm_config.compilation_config.cudagraph_capture_sizes)
-        self._shortest, self._longest = min(block_length, SHORTEST_SEGMENT), max(block_length, LONGEST_SEGMENT)
+        self._shortest, self._longest = (
+            min(block_length, SHORTEST_SEGMENT),
+            max(block_length, LONGEST_SEGMENT),
+        )
         model, largest = vllm_config.model_config, self._sizes[-1]
-        self._hidden = torch.zeros(largest, model.get_hidden_size(), dtype=model.dtype, device=device)
+        self._hidden = torch.zeros(
+            largest, model.get_hidden_size(), dtype=model.dtype, device=device
+        )
         self._token_numbers = torch.arange(largest, device=device)
         self.trunks: dict[int, torch.cuda.CUDAGraph] = {}
         self.heads: dict[int, tuple[torch.cuda.CUDAGraph, Tensor]] = {}
@@ -56,7 +84,9 @@ class WholeGraphs:
     def capture(self, sampler: Sampler | None) -> None:
         """Without a sampler, the trunks alone."""
         with graph_capture(self._device):
-            for size in reversed(self._sizes):  # The smaller ones then reuse the largest one's memory.
+            for size in reversed(
+                self._sizes
+            ):  # The smaller ones then reuse the largest one's memory.
                 padded = self._padded(size, size)
                 self._buffers.pad(NOTHING, padded)
                 self._buffers.send(NOTHING, {})
@@ -69,8 +99,14 @@ class WholeGraphs:
         sizes, for_head = self._sizes, max(counts.proposals, counts.rows)
         if max(counts.tokens, for_head) > sizes[-1] or counts.longest_segment > self._longest:
             return None
-        padded = self._padded(*(sizes[bisect.bisect_left(sizes, size)] for size in (counts.tokens, for_head)))
-        return padded if counts.segments < padded.segments and counts.block_tokens <= padded.block_tokens else None
+        padded = self._padded(
+            *(sizes[bisect.bisect_left(sizes, size)] for size in (counts.tokens, for_head))
+        )
+        return (
+            padded
+            if counts.segments < padded.segments and counts.block_tokens <= padded.block_tokens
+            else None
+        )
 
     def replay(self, padded: Counts) -> Tensor:
         """Every token's hidden state."""
