@@ -14,7 +14,7 @@ from vllm import LLM
 from vllm.distributed import parallel_state
 
 from vllm_blockserve.decoding.options import ServerOptions
-from vllm_blockserve.scheduler.policies import TIME_SLICE_TOKENS
+from vllm_blockserve.scheduler.fairness import TIME_SLICE_TOKENS
 from vllm_blockserve.tools import internals
 
 POLICIES = ["step", "cycle"]
@@ -104,7 +104,7 @@ class Engine:
 
     def page_ids_in_use(self):
         """The KV pages of each unfinished request."""
-        return [canvas.pages for canvas in self.scheduler.canvases.values()]
+        return [request.page_ids for request in self.scheduler.block_requests.values()]
 
     @contextmanager
     def record_passes(self):
@@ -131,13 +131,14 @@ class Engine:
     def record_preemptions(self):
         """Yield a list that gains a Preemption for each."""
         preemptions = []
-        release = self.scheduler.pages.release
+        preempt = self.scheduler.pages.preempt
 
-        def record(canvas):
-            preemptions.append(Preemption(canvas.step, canvas.spent >= TIME_SLICE_TOKENS))
-            release(canvas)
+        def record(request):
+            time_slice_expired = request.num_tokens_in_block >= TIME_SLICE_TOKENS
+            preemptions.append(Preemption(request.state.step, time_slice_expired))
+            preempt(request)
 
-        with mock.patch.object(self.scheduler.pages, "release", record):
+        with mock.patch.object(self.scheduler.pages, "preempt", record):
             yield preemptions
 
     def override_logits(self, change):
@@ -162,13 +163,13 @@ class Engine:
 
     def limit_prefill_chunk(self, num_tokens):
         """A context in which new requests prefill in chunks of this size."""
-        builder = self.scheduler._intake
-        spec = replace(builder.rules, max_prefill_chunk=num_tokens)
-        return mock.patch.object(builder, "rules", spec)
+        builder = self.scheduler.request_builder
+        spec = replace(builder.spec, max_prefill_chunk=num_tokens)
+        return mock.patch.object(builder, "spec", spec)
 
     def limit_loras_per_batch(self, max_loras):
         """Holds until the next `configure`."""
-        self.scheduler.block_policy.max_adapters = max_loras
+        self.scheduler.block_policy.budget.max_loras = max_loras
 
     def assert_idle(self):
         scheduler = self.scheduler
@@ -177,8 +178,8 @@ class Engine:
         assert not scheduler.requests
         assert not scheduler.running
         assert not scheduler.waiting
-        assert not scheduler.canvases
-        assert not scheduler._compiling
+        assert not scheduler.block_requests
+        assert not scheduler.waiting_for_grammar
         assert not policy.running
-        assert not policy.queue
-        assert not policy.queue._held_back
+        assert not policy.waiting
+        assert not policy.waiting.held_back

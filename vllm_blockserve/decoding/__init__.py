@@ -1,1 +1,1 @@
-"""What a request means. Plain Python: no vLLM and no torch."""
+"""How one request is decoded. Plain Python: it imports neither vLLM nor torch."""

@@ -1,4 +1,4 @@
-"""`bad_words` as a constraint on what comes next."""
+"""vLLM's `bad_words`, as a constraint."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -9,36 +9,40 @@ from vllm_blockserve.decoding.protocol import to_bitmask
 
 
 class BadWords:
-    """As in vLLM: a word's last token is banned where the reply ends in its others."""
+    """As in vLLM, a bad word's last token is banned when the output ends with its other tokens."""
 
     def __init__(
-        self, words: Iterable[Sequence[int]], reply: Sequence[int], vocab_size: int
+        self, bad_words: Iterable[Sequence[int]], output_token_ids: Sequence[int], vocab_size: int
     ) -> None:
-        """`reply` grows as tokens settle."""
-        self._reply, self._num_words = reply, vocab_size
-        self._endings: dict[tuple[int, ...], set[int]] = defaultdict(set)
-        for *beginning, last in (word for word in words if word and word[-1] < vocab_size):
-            self._endings[tuple(beginning)].add(last)
-        self._lengths = {len(beginning) for beginning in self._endings}
+        """`output_token_ids` is the request's own list, which grows as tokens are finalized."""
+        self._output_token_ids = output_token_ids
+        self._vocab_size = vocab_size
+        self._banned_after: dict[tuple[int, ...], set[int]] = defaultdict(set)
+        for word in bad_words:
+            if word and word[-1] < vocab_size:
+                self._banned_after[tuple(word[:-1])].add(word[-1])
+        self._prefix_lengths = {len(prefix) for prefix in self._banned_after}
 
-    def allowed(self) -> np.ndarray:
-        return ~to_bitmask(self._banned(self._recent()), self._num_words)
+    def next_token_bitmask(self) -> np.ndarray:
+        return ~to_bitmask(self._banned_tokens(self._recent_output()), self._vocab_size)
 
-    def accepted(self, tokens: list[int]) -> int:
-        recent = self._recent()
-        for count, token in enumerate(tokens):
-            if token in self._banned(recent):
-                return count
-            recent.append(token)
-        return len(tokens)
+    def num_accepted(self, token_ids: list[int]) -> int:
+        context = self._recent_output()
+        for index, token_id in enumerate(token_ids):
+            if token_id in self._banned_tokens(context):
+                return index
+            context.append(token_id)
+        return len(token_ids)
 
-    def _recent(self) -> list[int]:
-        return list(self._reply[max(len(self._reply) - max(self._lengths, default=0), 0) :])
+    def _recent_output(self) -> list[int]:
+        longest_prefix = max(self._prefix_lengths, default=0)
+        start = max(len(self._output_token_ids) - longest_prefix, 0)
+        return list(self._output_token_ids[start:])
 
-    def _banned(self, recent: list[int]) -> set[int]:
-        beginnings = (
-            tuple(recent[len(recent) - length :])
-            for length in self._lengths
-            if length <= len(recent)
-        )
-        return set().union(*(self._endings.get(beginning, ()) for beginning in beginnings))
+    def _banned_tokens(self, context: list[int]) -> set[int]:
+        banned: set[int] = set()
+        for length in self._prefix_lengths:
+            if length <= len(context):
+                prefix = tuple(context[len(context) - length :])
+                banned.update(self._banned_after.get(prefix, ()))
+        return banned

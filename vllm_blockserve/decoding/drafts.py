@@ -1,42 +1,80 @@
-"""Which states a block is likely to reach next."""
+"""Drafts (speculative decoding): guess the states that a block will reach in its next steps.
 
-from collections.abc import Iterator
-from itertools import islice
+A step tends to unmask the most confident of the proposals that the step before left masked, with
+the same tokens. A draft is the block with some of those filled in. It is computed in the same pass
+as the true block, and if the block then reaches exactly that state, its next step needs no pass.
+"""
+
 from typing import NamedTuple
 
 from blockserve_kernels import codes
-from vllm_blockserve.decoding.unmasking import Rule
+from vllm_blockserve.decoding.diffusion import DiffusionState
+from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
+from vllm_blockserve.decoding.unmasking import UnmaskingRule
 
-# The ranks, by confidence, that the next steps fix: one rank for each step, and the likeliest guess first.
-RANKS = ((0,), (0, 1), (1,), (0, 1, 2), (0, 2), (2,), (0, 1, 2, 3))
+# The guesses, likeliest first. Each has one entry for each step that it looks ahead: the rank, by
+# confidence, of the proposal that this step unmasks. (0, 2) is the best one, then the third best.
+GUESSED_RANKS = ((0,), (0, 1), (1,), (0, 1, 2), (0, 2), (2,), (0, 1, 2, 3))
 
 
-class Leftover(NamedTuple):
-    """A proposal that its pass did not fix."""
-
-    place: int
-    token: int
+class Proposal(NamedTuple):
+    block_index: int
+    token_id: int
     confidence: float
 
 
-def guess(
-    leftovers: list[Leftover], rule: Rule, step: int, masks: int, count: int
-) -> list[tuple[list[Leftover], int]]:
-    """Up to `count` guesses: the proposals to fill in, and how many steps that would take."""
-    ranked = sorted(leftovers, key=lambda leftover: -leftover.confidence)
+class BlockGuess(NamedTuple):
+    """A state that a block may reach."""
 
-    def in_turn() -> Iterator[tuple[list[Leftover], int]]:
-        for ranks in RANKS:
-            steps = range(step, step + len(ranks))
-            total = (
-                sum(max(int(rule.limit(each)), 1) for each in steps)
-                if rule.code == codes.QUOTA
-                else len(ranks)
-            )
-            sure = total - len(
-                ranks
-            )  # Of a larger share, all but the last are taken to be the best.
-            if total < masks and sure + ranks[-1] < len(ranked):
-                yield ranked[:sure] + [ranked[sure + rank] for rank in ranks], len(ranks)
+    block: list[int]
+    step: int
 
-    return list(islice(in_turn(), count))
+
+def unused_proposals(
+    state: DiffusionState, last_input: SequenceInput, output: BatchOutput, seq_index: int
+) -> list[Proposal]:
+    """The proposals of the request's last step whose positions are still masked."""
+    offset = last_input.block_start - state.block_start
+    token_ids, confidences = output.proposals(seq_index)
+    indices = last_input.mask_indices(state.mask_id)
+    return [
+        Proposal(offset + index, token_id, confidence)
+        for index, token_id, confidence in zip(indices, token_ids, confidences)
+        if state.block[offset + index] == state.mask_id
+    ]
+
+
+def guess_blocks(
+    state: DiffusionState, proposals: list[Proposal], max_guesses: int
+) -> list[BlockGuess]:
+    ranked = sorted(proposals, key=lambda proposal: -proposal.confidence)
+    guesses: list[BlockGuess] = []
+    for ranks in GUESSED_RANKS:
+        if len(guesses) == max_guesses:
+            break
+        num_steps = len(ranks)
+        num_unmasked = _num_unmasked_in(state.rule, range(state.step, state.step + num_steps))
+        # If the steps unmask more than one token each, the extra ones are taken to be the best.
+        num_extra = num_unmasked - num_steps
+        if num_unmasked >= state.num_masks or num_extra + ranks[-1] >= len(ranked):
+            continue
+        block = list(state.block)
+        for proposal in ranked[:num_extra] + [ranked[num_extra + rank] for rank in ranks]:
+            block[proposal.block_index] = proposal.token_id
+        guesses.append(BlockGuess(block, state.step + num_steps))
+    return guesses
+
+
+def is_correct_guess(state: DiffusionState, guess: BlockGuess) -> bool:
+    """Whether the guess's output is exactly what the request's next pass would give."""
+    if guess.block != state.block:
+        return False
+    # The step matters only through the sampling noise and the rule's threshold.
+    same_noise = guess.step == state.step or state.sampling.temperature == 0
+    return same_noise and state.rule.threshold(guess.step) == state.rule.threshold(state.step)
+
+
+def _num_unmasked_in(rule: UnmaskingRule, steps: range) -> int:
+    if rule.code == codes.QUOTA:
+        return sum(max(int(rule.threshold(step)), 1) for step in steps)
+    return len(steps)  # The other rules may unmask more, but one a step is their usual worst.

@@ -1,4 +1,4 @@
-"""What a reply may ask to know of each token: its logprobs, and the pass that fixed it."""
+"""What a request can ask about each output token: its logprobs, and when it was unmasked."""
 
 from typing import NamedTuple
 
@@ -7,40 +7,69 @@ import numpy as np
 from vllm_blockserve.decoding.protocol import BatchOutput, RequestSampling, SequenceInput
 
 
-class Note(NamedTuple):
-    pass_number: int  # from 1; a template's given token has 0
-    logprobs: tuple | None  # token ids, their values, and the first one's rank
+class TokenLogprobs(NamedTuple):
+    """The token itself first, then the alternatives."""
+
+    token_ids: np.ndarray
+    values: np.ndarray
+    rank: int
 
 
-class Notes:
+class TokenDetails(NamedTuple):
+    pass_number: int  # Counted from 1. A token that the request itself gave has 0.
+    logprobs: TokenLogprobs | None
+
+
+class TokenDetailsRecorder:
+    """Keeps each token's details from the pass that unmasks it until it is finalized."""
+
     def __init__(self, sampling: RequestSampling, mask_id: int) -> None:
-        self._sampling, self._mask_id = sampling, mask_id
-        self._by_position: dict[int, Note] = {}
-        self._passes = 0
+        self._mask_id = mask_id
+        self._num_columns = 1 + (len(sampling.logprob_token_ids) or sampling.num_logprobs or 0)
+        self._by_position: dict[int, TokenDetails] = {}
+        self._num_passes = 0
 
-    def record(
-        self, rows: list[SequenceInput], result: BatchOutput, index: int, new_block: list[int]
+    def record_pass(
+        self,
+        inputs: list[SequenceInput],
+        output: BatchOutput,
+        first_seq_index: int,
+        new_block: list[int],
     ) -> None:
-        """Note the positions in which `new_block` differs from rows[0].block."""
-        self._passes += 1
-        for row_index, row in enumerate(rows, index):
-            lines = result.logprobs.get(row_index)
-            for nth, place in enumerate(
-                row.mask_indices(self._mask_id) if row.role != "unconditional" else ()
-            ):
-                if new_block[place] != rows[0].block[place]:
-                    line = tuple(column[nth] for column in lines) if lines else None
-                    self._by_position[row.block_start + place] = Note(self._passes, line)
+        """Record the positions at which `new_block` differs from `inputs[0].block`."""
+        self._num_passes += 1
+        old_block = inputs[0].block
+        for seq_index, sequence in enumerate(inputs, first_seq_index):
+            if sequence.role == "unconditional":
+                continue
+            logprobs = output.logprobs.get(seq_index)
+            for proposal, index in enumerate(sequence.mask_indices(self._mask_id)):
+                if new_block[index] == old_block[index]:
+                    continue
+                own_logprobs = None
+                if logprobs:
+                    own_logprobs = TokenLogprobs(
+                        token_ids=logprobs.token_ids[proposal],
+                        values=logprobs.values[proposal],
+                        rank=logprobs.ranks[proposal],
+                    )
+                position = sequence.block_start + index
+                self._by_position[position] = TokenDetails(self._num_passes, own_logprobs)
 
-    def give(self, position: int, token: int, logprob: float) -> None:
-        """Note a token that no pass proposed."""
-        size = 1 + (len(self._sampling.logprob_token_ids) or self._sampling.num_logprobs or 0)
-        self._by_position[position] = Note(
-            0, (np.full(size, token, np.int32), np.full(size, logprob, np.float32), 1)
+    def record_given(self, position: int, token_id: int, logprob: float) -> None:
+        """Record a token of a template or a continuation, which no pass has proposed."""
+        logprobs = TokenLogprobs(
+            token_ids=np.full(self._num_columns, token_id, np.int32),
+            values=np.full(self._num_columns, logprob, np.float32),
+            rank=1,
         )
+        self._by_position[position] = TokenDetails(pass_number=0, logprobs=logprobs)
 
-    def pop(self, first: int, tokens: list[int]) -> list[Note]:
-        for position, token in enumerate(tokens, first):
+    def pop(self, start_pos: int, token_ids: list[int]) -> list[TokenDetails]:
+        """The details of newly finalized tokens, which begin at `start_pos`."""
+        details = []
+        for position, token_id in enumerate(token_ids, start_pos):
             if position not in self._by_position:
-                self.give(position, token, 0.0)
-        return [self._by_position.pop(position) for position in range(first, first + len(tokens))]
+                self.record_given(position, token_id, logprob=0.0)
+            details.append(self._by_position.pop(position))
+        return details

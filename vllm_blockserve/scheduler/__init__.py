@@ -1,1 +1,1 @@
-"""All the state of requests, and the choice of the rows in each pass."""
+"""The scheduler, which owns every request's state and chooses the batch of each forward pass."""

@@ -1,76 +1,140 @@
-"""The waiting requests, in several orders at once, so that no question about them scans the queue."""
+"""Aging and time slices. The paper's offline batches need neither, but a server does."""
 
-import itertools
-from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterator
-from typing import Any
+import math
+from collections import defaultdict, deque
+from collections.abc import Collection
 
-from sortedcontainers import SortedKeyList
+from vllm_blockserve.scheduler.request import BlockRequest
+from vllm_blockserve.scheduler.waiting_queue import WaitingQueue, length_bucket
 
-from vllm_blockserve.decoding.diffusion import Canvas
+# A block of 32 tokens at one token a step needs a quarter of this.
+TIME_SLICE_TOKENS = 4096
+# A request is cheap beside another that computes this many times its tokens.
+CHEAP_RATIO = 4
 
 
-class Queue:
-    def __init__(self, order: Callable[[Canvas], Any]) -> None:
-        self._in_order = SortedKeyList(key=order)
-        self._started = SortedKeyList(key=wait_order)
-        self._unstarted: dict[int, SortedKeyList] = defaultdict(
-            lambda: SortedKeyList(key=wait_order)
+class Fairness:
+    """Bounds how long any request waits, whatever its priority and length.
+
+    **Time slices.** A block normally runs to its end. Once it has computed `TIME_SLICE_TOKENS`, it
+    competes for the budget before every pass, like a request that is between blocks.
+
+    **Aging.** A request is *starving* once it has waited `max_wait` seconds. Then, in this order:
+
+    1. If it has not started, it is *promoted* over the running requests, and may preempt them.
+       Each length bucket gets one promotion in every `max_wait`. In a long backlog every request
+       is starving, and promoting them all would only make them all finish last.
+    2. If it is cheap, it goes before a ready request that would take much of the budget.
+    3. Requests are admitted by arrival, in place of the policy's own order.
+    """
+
+    def __init__(
+        self,
+        running: Collection[BlockRequest],
+        waiting: WaitingQueue,
+        max_wait: float,
+        token_budget: int,
+    ) -> None:
+        """`running` and `waiting` are the policy's own, and are only read."""
+        self._running = running
+        self._waiting = waiting
+        self._max_wait = max_wait
+        self._token_budget = token_budget
+        self._last_promotion_time: dict[int, float] = defaultdict(lambda: -math.inf)  # By bucket.
+        self._offered_promotion: BlockRequest | None = None
+
+    def requests_within_time_slice(self) -> list[BlockRequest]:
+        return [
+            request
+            for request in self._running
+            if request.is_mid_block and request.num_tokens_in_block < TIME_SLICE_TOKENS
+        ]
+
+    def ready_requests(self, now: float) -> deque[BlockRequest]:
+        """The other running requests: starving ones first, then by priority and by last run."""
+
+        def order(request: BlockRequest) -> tuple[float, ...]:
+            if self._is_starving(request, now):
+                return 0, request.waiting_since, request.arrival_index
+            return 1, request.priority, request.waiting_since, request.arrival_index
+
+        ready = [
+            request
+            for request in self._running
+            if not request.is_mid_block or request.num_tokens_in_block >= TIME_SLICE_TOKENS
+        ]
+        return deque(sorted(ready, key=order))
+
+    def find_starving(self, ready: deque[BlockRequest], now: float) -> BlockRequest | None:
+        """The waiting request that must be admitted before `ready[0]`, if there is one."""
+        next_ready = ready[0] if ready else None
+        longest_waiting = self._waiting.longest_preempted() + self._waiting.longest_unstarted()
+        starving = [request for request in longest_waiting if self._is_starving(request, now)]
+        self._offered_promotion = None
+        if not starving:
+            return None
+        self._offered_promotion = self._find_promotion(next_ready, now)
+        return (
+            self._offered_promotion
+            or self._find_cheap(starving, next_ready, now)
+            or self._find_earliest(longest_waiting, next_ready)
         )
-        self._arrivals = itertools.count()
-        # For each group with a request in the queue, the others. So ten thousand choices wait as one client.
-        self._held_back: dict[str, OrderedDict[Canvas, None]] = {}
 
-    def __len__(self) -> int:
-        return len(self._in_order)
+    def on_admitted(self, request: BlockRequest, now: float) -> None:
+        if request is self._offered_promotion:
+            self._last_promotion_time[length_bucket(request)] = now
 
-    def __iter__(self) -> Iterator[Canvas]:
-        return iter(self._in_order)
+    def _is_starving(self, request: BlockRequest, now: float) -> bool:
+        return now - request.waiting_since >= self._max_wait
 
-    def arrive(self, canvas: Canvas, now: float) -> None:
-        if canvas.group in self._held_back:
-            self._held_back[canvas.group][canvas] = None
-            return
-        if canvas.group is not None:
-            self._held_back[canvas.group] = OrderedDict()
-        self._enter(canvas, now)
+    def _find_promotion(self, next_ready: BlockRequest | None, now: float) -> BlockRequest | None:
+        def last_promotion_time(request: BlockRequest) -> float:
+            return self._last_promotion_time[length_bucket(request)]
 
-    def add(self, canvas: Canvas) -> None:
-        self._in_order.add(canvas)
-        self._by_wait(canvas).add(canvas)
+        candidates = [
+            request
+            for request in self._waiting.longest_unstarted()
+            if now - max(request.waiting_since, last_promotion_time(request)) >= self._max_wait
+        ]
+        started = self._waiting.longest_preempted()
+        if next_ready:
+            started.append(next_ready)
+        for overtaken in started:
+            candidates = [each for each in candidates if self._may_overtake(each, overtaken)]
+        return min(
+            candidates,
+            key=lambda request: (last_promotion_time(request), -request.state.prompt_len),
+            default=None,
+        )
 
-    def remove(self, canvas: Canvas, now: float) -> None:
-        """The next of its group arrives `now`."""
-        group = None if canvas.started else canvas.group
-        if group is not None and canvas in self._held_back[group]:
-            del self._held_back[group][canvas]
-            return
-        self._in_order.remove(canvas)
-        self._by_wait(canvas).remove(canvas)
-        if group is not None and self._held_back[group]:
-            self._enter(self._held_back[group].popitem(last=False)[0], now)
-        elif group is not None:
-            del self._held_back[group]
+    def _may_overtake(self, request: BlockRequest, overtaken: BlockRequest) -> bool:
+        # Only so many requests arrive within max_wait, so none is overtaken for ever.
+        if request.waiting_since <= overtaken.waiting_since + self._max_wait:
+            return True
+        # Nor is a client starving while another of its requests runs.
+        if not overtaken.call_id or overtaken.call_id == request.call_id:
+            return False
+        return any(
+            other.call_id == overtaken.call_id and other is not overtaken for other in self._running
+        )
 
-    def longest_waiting_to_resume(self) -> list[Canvas]:
-        return self._started[:1]
+    def _find_cheap(
+        self, starving: list[BlockRequest], next_ready: BlockRequest | None, now: float
+    ) -> BlockRequest | None:
+        if next_ready is None or self._is_starving(next_ready, now):
+            return None
+        cheapest = min(starving, key=lambda request: request.state.max_num_tokens)
+        num_ready_tokens = next_ready.state.max_num_tokens
+        is_cheap = CHEAP_RATIO * cheapest.state.max_num_tokens <= num_ready_tokens
+        takes_much_of_budget = CHEAP_RATIO * num_ready_tokens >= self._token_budget
+        return cheapest if is_cheap and takes_much_of_budget else None
 
-    def longest_waiting_to_start(self) -> list[Canvas]:
-        """One for each size class."""
-        return [waiting[0] for waiting in self._unstarted.values() if waiting]
-
-    def _enter(self, canvas: Canvas, now: float) -> None:
-        canvas.arrival, canvas.waiting_since = next(self._arrivals), now
-        self.add(canvas)
-
-    def _by_wait(self, canvas: Canvas) -> SortedKeyList:
-        return self._started if canvas.started else self._unstarted[size_class(canvas)]
-
-
-def size_class(canvas: Canvas) -> int:
-    """Prompts of one class are within a factor of two in length."""
-    return canvas.prompt_len.bit_length()
-
-
-def wait_order(canvas: Canvas) -> tuple[float, int]:
-    return canvas.waiting_since, canvas.arrival
+    def _find_earliest(
+        self, longest_waiting: list[BlockRequest], next_ready: BlockRequest | None
+    ) -> BlockRequest | None:
+        earliest = min(longest_waiting, key=lambda request: request.arrival_index)
+        if next_ready is None:
+            return earliest
+        arrived_first = earliest.arrival_index <= next_ready.arrival_index
+        waited_longer = earliest.waiting_since < next_ready.waiting_since
+        return earliest if arrived_first and waited_longer else None

@@ -1,127 +1,164 @@
-"""The pages of each canvas, from vLLM's pool and its prefix cache."""
+"""Each request's KV pages, from vLLM's KV cache manager and its prefix cache.
+
+vLLM calls them blocks. Here they are pages, since a block is what a diffusion model denoises.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
+from vllm.utils.math_utils import cdiv, round_down
+from vllm.v1.core.kv_cache_manager import KVCacheManager
+from vllm.v1.core.kv_cache_utils import KVCacheBlock
 from vllm.v1.request import Request
 
-from vllm_blockserve.decoding.diffusion import Canvas
-from vllm_blockserve.decoding.protocol import SequenceInput
+from vllm_blockserve.decoding.protocol import BatchInput, SequenceInput
+from vllm_blockserve.decoding.state import DecodeState
+from vllm_blockserve.scheduler.request import BlockRequest
 
 
-class Pages:
+class PageManager:
     def __init__(
         self,
-        manager: Any,
-        size: int,
-        requests: dict[str, Request],
-        preempt: Callable[[Request], None],
-    ):
-        self._manager, self._pool, self._size = manager, manager.block_pool, size
-        self._requests, self._preempt = requests, preempt
-        self._twins: dict[str, list] = {}
-        self._borrowed: list = []
-        # For the next pass. A back end may read past a row's end and weigh it by zero, which would not cancel a NaN.
-        self.clears: list[int] = []
-        self.copies: list[tuple[int, int]] = []
+        kv_cache_manager: KVCacheManager,
+        page_size: int,
+        vllm_requests: dict[str, Request],
+        preempt_vllm_request: Callable[[Request], None],
+    ) -> None:
+        self._manager = kv_cache_manager
+        self._pool = kv_cache_manager.block_pool
+        self._page_size = page_size
+        self._vllm_requests = vllm_requests
+        self._preempt_vllm_request = preempt_vllm_request
+        # vLLM knows of one sequence for each request, so guidance takes its pages from the pool.
+        self._unconditional_pages: dict[str, list[KVCacheBlock]] = {}
+        self._pages_to_zero: list[int] = []
 
-    def reserve(self, canvas: Canvas) -> bool:
-        held, wanted = len(canvas.pages), -(-canvas.width // self._size)
-        if held < wanted:
-            if canvas.lanes > 1 and self._pool.get_num_free_blocks() < 2 * (wanted - held):
+    def allocate(self, request: BlockRequest) -> bool:
+        """Give the request the pages for its current block, or change nothing and return False."""
+        state = request.state
+        num_held = len(request.page_ids)
+        num_new = cdiv(state.num_kv_slots, self._page_size) - num_held
+        if num_new > 0:
+            has_guidance = state.num_branches > 1
+            if has_guidance and self._pool.get_num_free_blocks() < 2 * num_new:
                 return False
-            if not self._allocate(canvas):
+            if not self._allocate_main(request):
                 return False
-            if canvas.lanes > 1:
-                twins = self._twins.setdefault(canvas.request_id, [])
-                twins += self._pool.get_new_blocks(wanted - held)
-                canvas.twin_pages = [page.block_id for page in twins]
-            unfilled = max(canvas.span.end // self._size, held)
-            self.clears += canvas.pages[unfilled:] + canvas.twin_pages[unfilled:]
-        # Each layer writes before it attends, so the rest of this very pass can use these pages.
-        self.publish(canvas, min(canvas.span.end, canvas.start))
+            if has_guidance:
+                self._allocate_unconditional(request, num_new)
+            # An attention backend may read past a sequence's end and multiply that by zero, which
+            # would not cancel a NaN. So the pages that the pass doesn't fill are zeroed.
+            first_unfilled = max(state.next_pass.end_pos // self._page_size, num_held)
+            self._pages_to_zero += request.page_ids[first_unfilled:]
+            self._pages_to_zero += request.unconditional_page_ids[first_unfilled:]
+
+        # Each layer writes its KV before it attends, so later requests of this pass can share it.
+        self.cache_prefix(state, min(state.next_pass.end_pos, state.block_start))
         return True
 
-    def release(self, canvas: Canvas) -> None:
-        self.free_twin(canvas)
-        self._preempt(self._requests[canvas.request_id])
+    def preempt(self, request: BlockRequest) -> None:
+        self.free_unconditional(request)
+        self._preempt_vllm_request(self._vllm_requests[request.request_id])
 
-    def free_twin(self, canvas: Canvas) -> None:
-        self._pool.free_blocks(self._twins.pop(canvas.request_id, ()))
+    def free_unconditional(self, request: BlockRequest) -> None:
+        self._pool.free_blocks(self._unconditional_pages.pop(request.request_id, ()))
 
-    def borrow(self, row: SequenceInput) -> list[int] | None:
-        """Until `give_back`, the row's pages with others in place of those that it writes. None if they are short."""
-        end = row.start_pos + len(row.input_ids)
-        low, high = row.start_pos // self._size, -(-end // self._size)
-        if self._pool.get_num_free_blocks() < high - low:
+    def take_pages_to_zero(self) -> list[int]:
+        page_ids = self._pages_to_zero
+        self._pages_to_zero = []
+        return page_ids
+
+    def copy_on_write(
+        self, sequence: SequenceInput, batch_input: BatchInput, borrowed: list[KVCacheBlock]
+    ) -> list[int] | None:
+        """The sequence's page ids, with free pages in place of those that it writes to.
+
+        Appends these pages to `borrowed`, and their copies to the batch. None if too few are free.
+        """
+        end_pos = sequence.start_pos + len(sequence.input_ids)
+        first_page = sequence.start_pos // self._page_size
+        end_page = cdiv(end_pos, self._page_size)
+        if self._pool.get_num_free_blocks() < end_page - first_page:
             return None
-        self._borrowed += (new := self._pool.get_new_blocks(high - low))
-        pages = row.page_ids[:low] + [page.block_id for page in new] + row.page_ids[high:]
-        in_part = {edge // self._size for edge in (row.start_pos, end) if edge % self._size}
-        self.copies += [(row.page_ids[index], pages[index]) for index in in_part]
-        return pages
+        new_pages = self._pool.get_new_blocks(end_page - first_page)
+        borrowed += new_pages
+        page_ids = list(sequence.page_ids)
+        page_ids[first_page:end_page] = [page.block_id for page in new_pages]
 
-    def give_back(self) -> None:
-        if self._borrowed:
-            self._pool.free_blocks(self._borrowed)
-            self._borrowed = []
+        # Only a page that is written in part needs its old contents.
+        edges = (sequence.start_pos, end_pos)
+        for index in {edge // self._page_size for edge in edges if edge % self._page_size}:
+            batch_input.pages_to_copy.append((sequence.page_ids[index], page_ids[index]))
+        return page_ids
 
-    def hash_by_blocks(self, request: Request, canvas: Canvas) -> None:
-        """vLLM's hash of a page ends with that page, but its KV depends on all tokens to the end of its last block."""
-        together, hasher = self._unit(canvas) // self._size, request._block_hasher
-        if hasher is None or together == 1:
+    def free_borrowed(self, borrowed: list[KVCacheBlock]) -> None:
+        self._pool.free_blocks(borrowed)
+
+    def align_prefix_hashes(self, vllm_request: Request, state: DecodeState) -> None:
+        """Make a page's hash cover every token that its KV depends on.
+
+        vLLM's hash ends with the page. A block may span pages, and its tokens all see each other.
+        """
+        pages_per_unit = self._sharing_unit(state) // self._page_size
+        vllm_hasher = vllm_request._block_hasher
+        if vllm_hasher is None or pages_per_unit == 1:
             return
 
-        def by_units(hashes: list[bytes]) -> list[bytes]:
-            # A unit's last hash stays as it is, since vLLM chains the next one to it.
-            lasts = hashes[together - 1 :: together]
-            return [last + b"+" * before for last in lasts for before in reversed(range(together))]
+        def align(hashes: list[bytes]) -> list[bytes]:
+            # A unit's last hash stays as it is, since vLLM chains the next to it. The earlier
+            # pages get that hash too, with a mark for each page between them and the last.
+            last_hashes = hashes[pages_per_unit - 1 :: pages_per_unit]
+            distances = range(pages_per_unit - 1, -1, -1)
+            return [last + b"+" * distance for last in last_hashes for distance in distances]
 
-        request.block_hashes = by_units(request.block_hashes)
-        request._block_hasher = lambda request: by_units(hasher(request))
+        vllm_request.block_hashes = align(vllm_request.block_hashes)
+        vllm_request._block_hasher = lambda request: align(vllm_hasher(request))
 
-    def publish(self, canvas: Canvas, final: int) -> None:
-        """Let others use the pages of the positions before `final`."""
+    def cache_prefix(self, state: DecodeState, num_tokens: int) -> None:
+        """Put the KV of the first `num_tokens` positions in the prefix cache."""
         if self._manager.enable_caching:
-            self._manager.cache_blocks(
-                self._requests[canvas.request_id], final - final % self._unit(canvas)
-            )
+            num_shareable = round_down(num_tokens, self._sharing_unit(state))
+            self._manager.cache_blocks(self._vllm_requests[state.request_id], num_shareable)
 
-    def withdraw(self, canvas: Canvas) -> None:
-        """What a failed request has published may never have been computed."""
+    def evict_prefix(self, request: BlockRequest) -> None:
+        """For a failed request, whose cached pages may never have been computed."""
         if self._manager.enable_caching:
-            self._manager.evict_blocks(set(canvas.pages))
+            self._manager.evict_blocks(set(request.page_ids))
 
-    def _allocate(self, canvas: Canvas) -> bool:
-        request, reach, reused, found = (
-            self._requests[canvas.request_id],
-            canvas.model.scheme,
-            0,
-            None,
+    def _allocate_main(self, request: BlockRequest) -> bool:
+        state = request.state
+        vllm_request = self._vllm_requests[request.request_id]
+        uses_prefix_cache = self._manager.enable_caching and not request.page_ids
+        cached_pages = None
+        num_cached_tokens = 0
+        if uses_prefix_cache:
+            hit, num_hit_tokens, *_ = self._manager.get_computed_blocks(vllm_request)
+            num_usable = min(num_hit_tokens, state.max_prefix_cache_hit)
+            num_cached_tokens = round_down(num_usable, self._sharing_unit(state))
+            usable_pages = hit.blocks[0][: num_cached_tokens // self._page_size]
+            cached_pages = self._manager.create_kv_cache_blocks((usable_pages,))
+
+        # vLLM's own num_computed_tokens stays 0, so this grows the pages to num_kv_slots in all.
+        new_pages = self._manager.allocate_slots(
+            vllm_request,
+            state.num_kv_slots - num_cached_tokens,
+            num_cached_tokens,
+            cached_pages,
+            delay_cache_blocks=True,
         )
-        if looks_up := self._manager.enable_caching and not canvas.pages:
-            found, reused, *_ = self._manager.get_computed_blocks(request)
-            reused = min(reused, reach.most_reused(canvas))
-            reused -= reused % self._unit(canvas)
-            found = self._manager.create_kv_cache_blocks((found.blocks[0][: reused // self._size],))
-        # With num_computed_tokens left at 0, this grows the row's pages to its width.
-        if (
-            self._manager.allocate_slots(
-                request, canvas.width - reused, reused, found, delay_cache_blocks=True
-            )
-            is None
-        ):
+        if new_pages is None:
             return False
-        (canvas.pages,) = self._manager.get_block_ids(canvas.request_id)
-        if looks_up:
-            self._manager.record_prefix_cache_stats(request, reused)
-            canvas.kept = reused
-            canvas.plan()
+        (request.page_ids,) = self._manager.get_block_ids(request.request_id)
+        if uses_prefix_cache:
+            self._manager.record_prefix_cache_stats(vllm_request, num_cached_tokens)
+            state.set_num_computed_tokens(num_cached_tokens)
         return True
 
-    def _unit(self, canvas: Canvas) -> int:
-        """KV is shared in runs of whole blocks and whole pages."""
-        return math.lcm(
-            canvas.model.scheme.causal_block_size(canvas.options.block_length), self._size
-        )
+    def _allocate_unconditional(self, request: BlockRequest, num_pages: int) -> None:
+        pages = self._unconditional_pages.setdefault(request.request_id, [])
+        pages += self._pool.get_new_blocks(num_pages)
+        request.unconditional_page_ids = [page.block_id for page in pages]
+
+    def _sharing_unit(self, state: DecodeState) -> int:
+        """KV is shared in runs of this many tokens: whole blocks, and whole pages."""
+        return math.lcm(state.causal_block_size, self._page_size)

@@ -1,15 +1,17 @@
-"""What the passes have done, counted for the metrics."""
+"""The counters behind the `vllm:blockserve_` metrics."""
 
 from dataclasses import dataclass
 
 
 @dataclass
-class Work:
+class BlockSchedulerStats:
+    """Counts since the last report to the frontend. Each field has the name of its metric."""
+
     passes: int = 0
-    row_passes: int = 0
+    row_passes: int = 0  # Requests, summed over the passes.
     computed_tokens: int = 0
-    refresh_tokens: int = 0
-    fixed_tokens: int = 0
-    budget_used: float = 0.0
+    refresh_tokens: int = 0  # Computed by refreshes, prefills and commits.
+    fixed_tokens: int = 0  # Unmasked.
+    budget_used: float = 0.0  # The budget's utilization, summed over the passes.
     drafts_made: int = 0
     drafts_taken: int = 0

@@ -1,103 +1,134 @@
-"""Exact drafts: beside a block's true state, compute states that it may reach, and take those that it does."""
+"""One batch in flight, with its drafts and the pages that those have borrowed."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
+
+from vllm.utils.math_utils import cdiv
+from vllm.v1.core.kv_cache_utils import KVCacheBlock
 
 from blockserve_kernels import codes
-from vllm_blockserve.decoding.diffusion import Canvas
-from vllm_blockserve.decoding.drafts import Leftover, guess
-from vllm_blockserve.decoding.protocol import MAX_DRAFTS_PER_BATCH, BatchOutput, SequenceInput
-
-
-class Lender(Protocol):
-    def borrow(self, row: SequenceInput) -> list[int] | None: ...
+from vllm_blockserve.decoding import drafts
+from vllm_blockserve.decoding.diffusion import DiffusionState
+from vllm_blockserve.decoding.protocol import (
+    MAX_DRAFTS_PER_BATCH,
+    BatchInput,
+    BatchOutput,
+    SequenceInput,
+)
+from vllm_blockserve.scheduler.pages import PageManager
+from vllm_blockserve.scheduler.request import BlockRequest
 
 
 class Draft(NamedTuple):
-    block: list[int]
-    row: SequenceInput
-    row_index: int  # in its pass
+    guess: drafts.BlockGuess
+    input: SequenceInput
+    seq_index: int
 
 
-class Drafter:
-    def __init__(self, lender: Lender) -> None:
-        self._lender = lender
-        self._drafts: dict[Canvas, list[Draft]] = {}
-        # What last advanced each canvas. Its proposals are read only if there is room for a draft.
-        self._sources: dict[Canvas, tuple[SequenceInput, BatchOutput, int]] = {}
+class ScheduledStep:
+    """Lives from the scheduler's `schedule` to its `update_from_output`."""
 
-    def add_drafts(
-        self, canvases: list[Canvas], rows: list[SequenceInput], most: int, room: int
-    ) -> int:
-        """Append up to `most` drafts for each canvas, of `room` tokens in all, and say how many tokens they have."""
-        sources, self._sources, self._drafts = self._sources, {}, {}
-        hopeful = [canvas for canvas in canvases if canvas in sources and self._can_draft(canvas)][
-            :MAX_DRAFTS_PER_BATCH
-        ]
-        tokens = 0
-        for nth, canvas in enumerate(hopeful):
-            sharers, rows_left = (
-                len(hopeful) - nth,
-                MAX_DRAFTS_PER_BATCH - sum(map(len, self._drafts.values())),
+    def __init__(self, requests: list[BlockRequest], pages: PageManager) -> None:
+        self.batch_input = BatchInput(pages_to_zero=pages.take_pages_to_zero())
+        # Each request, with its inputs and the index of the first of them in the batch.
+        self.scheduled: list[tuple[BlockRequest, list[SequenceInput], int]] = []
+        self.num_scheduled_tokens: dict[str, int] = {}
+        self.num_refresh_tokens = 0
+        self.num_draft_tokens = 0
+        self.num_drafts = 0
+        self.num_accepted_drafts = 0
+        self.drafting = False
+
+        self._pages = pages
+        self._drafts: dict[BlockRequest, list[Draft]] = {}
+        self._borrowed_pages: list[KVCacheBlock] = []
+
+        sequences = self.batch_input.sequences
+        for request in requests:
+            state = request.state
+            plan = state.next_pass
+            inputs = state.build_inputs(request.page_ids, request.unconditional_page_ids)
+            self.scheduled.append((request, inputs, len(sequences)))
+            sequences += inputs
+            num_tokens = state.num_branches * (plan.end_pos - plan.start_pos)
+            self.num_scheduled_tokens[state.request_id] = num_tokens
+            if plan.start_pos < state.block_start:
+                self.num_refresh_tokens += num_tokens
+
+    @property
+    def num_tokens(self) -> int:
+        return sum(self.num_scheduled_tokens.values()) + self.num_draft_tokens
+
+    def add_drafts(self, max_drafts_per_request: int, token_budget: int) -> None:
+        """Fill the batch with drafts up to `token_budget`, shared evenly among its requests."""
+        first_request, _, _ = self.scheduled[0]
+        num_denoising_tokens = len(self.scheduled) * len(first_request.state.block)
+        # Even if this pass has no room, its proposals are worth keeping if the next may have.
+        self.drafting = max_drafts_per_request > 0 and token_budget > num_denoising_tokens
+        if not self.drafting:
+            return
+
+        candidates = [
+            (request, request.state)
+            for request, _, _ in self.scheduled
+            if request.last_step
+            and isinstance(request.state, DiffusionState)
+            and request.state.can_draft
+        ][:MAX_DRAFTS_PER_BATCH]
+        for index, (request, state) in enumerate(candidates):
+            num_affordable = min(
+                (token_budget - self.num_tokens) // state.max_num_tokens,
+                MAX_DRAFTS_PER_BATCH - self.num_drafts,
             )
-            affordable = min((room - tokens) // canvas.cost, rows_left)
-            if (count := min(most, -(-affordable // sharers))) > 0:
-                drafts = self._drafts[canvas] = self._draft(
-                    canvas, sources[canvas], count, len(rows)
-                )
-                rows += [draft.row for draft in drafts]
-                tokens += sum(len(draft.row.input_ids) for draft in drafts)
-        return tokens
+            num_candidates_left = len(candidates) - index
+            num_drafts = min(max_drafts_per_request, cdiv(num_affordable, num_candidates_left))
+            if num_drafts > 0:
+                self._draft(request, state, num_drafts)
 
-    def follow(
-        self, canvas: Canvas, row: SequenceInput, result: BatchOutput, index: int
-    ) -> tuple[list[int], int]:
-        """After its own row, advance the canvas through the drafts that came true: their tokens and their number."""
-        settled, taken, drafts = list[int](), 0, self._drafts.get(canvas, [])
-        while canvas.step and (
-            draft := next((d for d in drafts if self._came_true(canvas, d)), None)
-        ):
-            _, row, index = draft
-            if (
-                codes.FAILED in result.blocks[index]
-            ):  # The next pass finds the fault, if the reply gets that far.
-                return settled, taken
-            drafts.remove(draft)
-            settled += canvas.advance([row], result, index)
-            taken += 1
-        self._sources[canvas] = row, result, index
-        return settled, taken
+    def accept_drafts(
+        self, request: BlockRequest, main: SequenceInput, output: BatchOutput, seq_index: int
+    ) -> list[int]:
+        """After its own step, advance the request through each draft that guessed its state.
 
-    def _can_draft(self, canvas: Canvas) -> bool:
-        """A draft starts from KV that is there already, and from a state that is all in the block's tokens."""
-        alone = (
-            canvas.order.allows_drafts and canvas.lanes == 1 and not canvas.options.sub_block_cache
-        )
-        return alone and canvas.step > 0 and canvas.kept == canvas.start
-
-    def _draft(
-        self, canvas: Canvas, source: tuple[SequenceInput, BatchOutput, int], count: int, index: int
-    ) -> list[Draft]:
-        (row, result, source_index), mask_id, drafts = source, canvas.model.mask_id, list[Draft]()
-        places = (row.block_start - canvas.start + place for place in row.mask_indices(mask_id))
-        proposed = map(Leftover, places, *result.proposals(source_index))
-        leftovers = [leftover for leftover in proposed if canvas.block[leftover.place] == mask_id]
-        for fills, steps in guess(leftovers, canvas.rule, canvas.step, canvas.masks, count):
-            block, step = list(canvas.block), canvas.step + steps
-            for fill in fills:
-                block[fill.place] = fill.token
-            row = canvas.row(block, step, canvas.model.scheme.span(canvas, block, step))
-            if (pages := self._lender.borrow(row)) is None:
+        Returns the tokens that this finalized.
+        """
+        finalized: list[int] = []
+        request.last_step = (main, output, seq_index)
+        while draft := self._pop_correct_draft(request):
+            if codes.FAILED in output.blocks[draft.seq_index]:
+                # The request may stop before this step. If not, its own next pass will fail.
+                request.last_step = None
                 break
-            drafts.append(
-                Draft(block, row._replace(page_ids=pages, role="draft"), index + len(drafts))
-            )
-        return drafts
+            finalized += request.advance([draft.input], output, draft.seq_index)
+            request.last_step = (draft.input, output, draft.seq_index)
+            self.num_accepted_drafts += 1
+        return finalized
 
-    def _came_true(self, canvas: Canvas, draft: Draft) -> bool:
-        """The step keys the noise and picks the limit. Beyond those, it has no part in a result."""
-        same_noise = draft.row.step == canvas.step or not canvas.sampling.temperature
-        return (
-            draft.block == canvas.block
-            and same_noise
-            and draft.row.threshold == canvas.rule.limit(canvas.step)
-        )
+    def free_borrowed_pages(self) -> None:
+        if self._borrowed_pages:
+            self._pages.free_borrowed(self._borrowed_pages)
+
+    def _draft(self, request: BlockRequest, state: DiffusionState, num_drafts: int) -> None:
+        assert request.last_step
+        sequences = self.batch_input.sequences
+        proposals = drafts.unused_proposals(state, *request.last_step)
+        for guess in drafts.guess_blocks(state, proposals, num_drafts):
+            sequence = state.build_draft_input(guess.block, guess.step, request.page_ids)
+            page_ids = self._pages.copy_on_write(sequence, self.batch_input, self._borrowed_pages)
+            if page_ids is None:
+                return
+            sequence = sequence._replace(page_ids=page_ids, role="draft")
+            self._drafts.setdefault(request, []).append(Draft(guess, sequence, len(sequences)))
+            sequences.append(sequence)
+            self.num_drafts += 1
+            self.num_draft_tokens += len(sequence.input_ids)
+
+    def _pop_correct_draft(self, request: BlockRequest) -> Draft | None:
+        state = request.state
+        own_drafts = self._drafts.get(request)
+        if not own_drafts or state.at_block_boundary:  # Drafts are for the block that has ended.
+            return None
+        assert isinstance(state, DiffusionState)
+        for index, draft in enumerate(own_drafts):
+            if drafts.is_correct_guess(state, draft.guess):
+                return own_drafts.pop(index)
+        return None

@@ -10,8 +10,8 @@ from prompts import greedy_params, random_prompt, token_prompt
 from toys import END_OF_TEXT, END_OF_TURN, MASK, reference_outputs
 from vllm import SamplingParams
 
-from vllm_blockserve.decoding.likelihood import samples
-from vllm_blockserve.decoding.unmasking import dream_shares
+from vllm_blockserve.decoding.likelihood import sample_masks
+from vllm_blockserve.decoding.unmasking import dream_quotas
 
 
 def authors(name, engine):
@@ -76,7 +76,7 @@ def test_dreams_schedule_is_that_of_torch_in_float32(masks, steps):
             else left
         )
         left -= wanted[-1]
-    assert list(dream_shares(masks, steps)) == [share for share in wanted if share]
+    assert list(dream_quotas(masks, steps)) == [share for share in wanted if share]
 
 
 @pytest.mark.parametrize(
@@ -184,9 +184,9 @@ def test_the_estimator_has_no_bias(size):
     def score(places):
         return sum((place + 1) * len(places) ** 2 for place in places)
 
-    exact = sum(weight * score(places) for places, weight in samples(size, 2**size, 0))
+    exact = sum(weight * score(places) for places, weight in sample_masks(size, 2**size, 0))
     means = [
-        sum(weight * score(places) for places, weight in samples(size, 8, seed))
+        sum(weight * score(places) for places, weight in sample_masks(size, 8, seed))
         for seed in range(2000)
     ]
     assert sum(means) / len(means) == pytest.approx(exact, rel=0.01)

@@ -1,14 +1,15 @@
-"""Where vLLM's scheduler expects a type of its own, and we need another."""
+"""A replacement for the queue that vLLM's scheduler keeps in `self.waiting`."""
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-from vllm.v1.outputs import LogprobsLists
 from vllm.v1.request import Request
 
 
 class WaitingSet:
-    """Stands in for vLLM's queue, which takes linear time to remove from. The policy keeps the order."""
+    """The part of vLLM's `RequestQueue` that its scheduler's inherited methods use.
+
+    vLLM's own queues take linear time to remove a request. The order is the policy's business.
+    """
 
     def __init__(self) -> None:
         self._requests: dict[Request, None] = {}
@@ -27,10 +28,3 @@ class WaitingSet:
     def remove_requests(self, requests: Iterable[Request]) -> None:
         for request in requests:
             self._requests.pop(request, None)
-
-
-class SettledLogprobs(dict[int, list[tuple]]):
-    """Stands in for vLLM's table, whose lines all have one length: here each request has its own."""
-
-    def slice_request(self, index: int, count: int) -> LogprobsLists | None:
-        return LogprobsLists(*map(np.array, zip(*self[index][:count]))) if count else None

@@ -1,0 +1,132 @@
+"""Admission and preemption, which both policies share.
+
+The policies import neither vLLM nor torch, and get the time as an argument.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from typing import ClassVar, Protocol
+
+from vllm_blockserve.scheduler.budget import Batch, Budget
+from vllm_blockserve.scheduler.fairness import Fairness
+from vllm_blockserve.scheduler.request import BlockRequest
+from vllm_blockserve.scheduler.waiting_queue import WaitingQueue
+
+
+class PageAllocator(Protocol):
+    def allocate(self, request: BlockRequest) -> bool:
+        """Give the request the pages for its current block, or change nothing and return False."""
+
+    def preempt(self, request: BlockRequest) -> None:
+        """Take all of the request's pages back."""
+
+
+class Policy(ABC):
+    """A request is *waiting* in the queue, or *running*, which means that it holds KV pages.
+
+    A running request that is within a block is in every batch. One that is between blocks is
+    *ready*: it competes with the waiting ones for the budget, and may be preempted.
+    """
+
+    budget_class: ClassVar[type[Budget]]
+
+    def __init__(
+        self,
+        pages: PageAllocator,
+        token_budget: int,
+        max_num_seqs: int,
+        max_wait: float,
+        sort_by_length: bool = True,
+        max_loras: int = 0,
+    ) -> None:
+        self.pages = pages
+        self.budget = self.budget_class(token_budget, max_loras)
+        self.max_num_seqs = max_num_seqs
+        self.sort_by_length = sort_by_length
+        self.running: dict[BlockRequest, None] = {}  # An ordered set.
+        self.waiting = WaitingQueue(self.queue_order)
+        self._fairness = Fairness(self.running, self.waiting, max_wait, token_budget)
+
+    @abstractmethod
+    def schedule(self, now: float, admit_waiting: bool = True) -> Batch:
+        """Choose the batch of the next forward pass. A paused engine admits no waiting request."""
+
+    @abstractmethod
+    def queue_order(self, request: BlockRequest) -> tuple[int, ...]:
+        """The sort key of the waiting queue."""
+
+    @abstractmethod
+    def next_waiting(self, batch: Batch) -> BlockRequest:
+        """The waiting request to try next. The queue is not empty."""
+
+    def add(self, request: BlockRequest, now: float) -> None:
+        self.waiting.add_new(request, now)
+
+    def remove(self, request: BlockRequest) -> None:
+        """Forget a request that has finished or was aborted."""
+        if request in self.running:
+            del self.running[request]
+        else:
+            self.waiting.remove(request, now=request.waiting_since)
+
+    def preempt(self, request: BlockRequest) -> None:
+        del self.running[request]
+        self.pages.preempt(request)
+        request.on_preempted()
+        self.waiting.add_preempted(request)
+
+    def requests_mid_block(self) -> list[BlockRequest]:
+        return self._fairness.requests_within_time_slice()
+
+    def admit(self, batch: Batch, now: float, admit_waiting: bool) -> deque[BlockRequest]:
+        """Add requests to the batch until one doesn't fit. Return the ready ones left out.
+
+        Nothing is admitted from behind a request that doesn't fit, or it might never fit.
+        """
+        ready = self._fairness.ready_requests(now)
+        while candidate := self._next_candidate(batch, ready, now, admit_waiting):
+            if not self.budget.fits(batch, candidate):
+                break
+            if not self._make_room(candidate, ready):
+                self._add_non_preemptible(batch, ready)
+                break
+            if candidate in self.running:
+                ready.popleft()
+            else:
+                self.waiting.remove(candidate, now)
+                self.running[candidate] = None
+                self._fairness.on_admitted(candidate, now)
+            batch.add(candidate)
+        return ready
+
+    def _next_candidate(
+        self, batch: Batch, ready: deque[BlockRequest], now: float, admit_waiting: bool
+    ) -> BlockRequest | None:
+        """A starving request if there is one, then the ready ones, then the waiting ones."""
+        if not (admit_waiting and self.waiting):
+            return ready[0] if ready else None
+        if starving := self._fairness.find_starving(ready, now):
+            return starving
+        return ready[0] if ready else self.next_waiting(batch)
+
+    def _make_room(self, candidate: BlockRequest, ready: deque[BlockRequest]) -> bool:
+        """Get a sequence slot and pages for the candidate, by preempting from the end of `ready`."""
+        while not (self._has_slot_for(candidate) and self.pages.allocate(candidate)):
+            victim = next((request for request in reversed(ready) if request.is_preemptible), None)
+            if victim is None:
+                return False
+            ready.remove(victim)
+            self.preempt(victim)
+            if victim is candidate:
+                return False
+        return True
+
+    def _has_slot_for(self, request: BlockRequest) -> bool:
+        return request in self.running or len(self.running) < self.max_num_seqs
+
+    def _add_non_preemptible(self, batch: Batch, ready: deque[BlockRequest]) -> None:
+        """Keep running the requests that can't be preempted, so that they finish their blocks."""
+        for request in list(ready):
+            if not request.is_preemptible and self.budget.fits(batch, request):
+                ready.remove(request)
+                batch.add(request)

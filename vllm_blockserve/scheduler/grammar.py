@@ -1,0 +1,39 @@
+"""A request's structured output grammar, as a constraint on its decoding."""
+
+import numpy as np
+from vllm.utils.math_utils import cdiv
+from vllm.v1.request import Request
+from vllm.v1.structured_output import StructuredOutputManager
+
+from vllm_blockserve import compat
+
+
+class StructuredOutputGrammar:
+    """Only reads the grammar. vLLM's `update_from_output` advances it by the finalized tokens."""
+
+    def __init__(self, manager: StructuredOutputManager, request: Request, vocab_size: int) -> None:
+        self._manager = manager
+        self._request = request
+        self._bitmask_len = cdiv(vocab_size, 32)
+
+    def next_token_bitmask(self) -> np.ndarray:
+        request_id = self._request.request_id
+        bitmasks = self._manager.grammar_bitmask({request_id: self._request}, [request_id], {})
+        return bitmasks[0, : self._bitmask_len].copy()  # vLLM reuses its buffer.
+
+    def num_accepted(self, token_ids: list[int]) -> int:
+        return len(compat.tokens_that_fit_grammar(self._manager, self._request, token_ids))
+
+    def bitmasks_along(self, token_ids: list[int]) -> np.ndarray:
+        # vLLM computes these for speculative tokens, but has sized its buffer for none.
+        request_id = self._request.request_id
+        vllm_buffer = self._manager._grammar_bitmask
+        buffer = vllm_buffer.new_empty(len(token_ids), vllm_buffer.shape[1])
+        self._manager._grammar_bitmask = buffer
+        try:
+            self._manager.grammar_bitmask(
+                {request_id: self._request}, [request_id], {request_id: token_ids[:-1]}
+            )
+        finally:
+            self._manager._grammar_bitmask = vllm_buffer
+        return buffer.numpy()[:, : self._bitmask_len]
