@@ -27,3 +27,10 @@ def patch(target: str) -> Callable[[Callable], None]:
     module, _, qualified_name = target.partition(":")
     owner, _, name = qualified_name.rpartition(".")
     return wraps(pkgutil.resolve_name(f"{module}:{owner}"), name)
+
+
+def replace(target: str, value: object) -> None:
+    """Set `module:attribute` or `module:Class.attribute` to the value."""
+    module, _, qualified_name = target.partition(":")
+    owner, _, name = qualified_name.rpartition(".")
+    setattr(pkgutil.resolve_name(f"{module}:{owner}"), name, value)
