@@ -18,7 +18,7 @@ from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHE
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.models.family import has_sliding_window
 from vllm_blockserve.models.registry import find_family
-from vllm_blockserve.patches import wraps
+from vllm_blockserve.patches import patch
 
 # Set while vLLM builds an engine's ModelConfig. It also parses configs to load tokenizers.
 _engine_args: ContextVar[EngineArgs | None] = ContextVar("blockserve_engine_args", default=None)
@@ -37,7 +37,7 @@ def opt_in_flag(engine_args: EngineArgs) -> str | None:
 
 
 def install(version_problem: str | None) -> None:
-    @wraps(EngineArgs, "create_model_config")
+    @patch("vllm.engine.arg_utils:EngineArgs.create_model_config")
     def note_engine_args(stock: Callable, engine_args: EngineArgs) -> ModelConfig:
         token = _engine_args.set(engine_args)
         try:
@@ -45,7 +45,7 @@ def install(version_problem: str | None) -> None:
         finally:
             _engine_args.reset(token)
 
-    @wraps(HFConfigParser, "parse")
+    @patch("vllm.transformers_utils.config:HFConfigParser.parse")
     def parse(
         stock: Callable, parser: HFConfigParser, model: str | Path, *args: Any, **kwargs: Any
     ) -> tuple[dict, PretrainedConfig]:

@@ -1,12 +1,12 @@
-"""vLLM's Ray executor places workers by their accelerators. This lets it place them by CPU."""
+"""Ray on a CPU. vLLM's Ray executor places workers by their accelerators, and this by CPUs."""
 
 import os
 from typing import Any
 
 import ray
-from vllm.platforms import current_platform
-from vllm.v1.executor import ray_executor_v2
 from vllm.v1.executor.ray_executor_v2 import RayExecutorV2, RayWorkerProc
+
+from vllm_blockserve.patches import replace
 
 
 class CpuRayWorker(RayWorkerProc):
@@ -18,9 +18,10 @@ class CpuRayExecutor(RayExecutorV2):
     def _init_executor(self) -> None:
         let_ray_count_cpus()
         if self.parallel_config.data_parallel_backend == "ray":
-            # The group's last bundle holds the engine's own CPU, and would be taken for a worker.
-            workers = range(self.parallel_config.world_size)
-            os.environ.setdefault("VLLM_RAY_BUNDLE_INDICES", ",".join(map(str, workers)))
+            # The placement group's last bundle holds the engine core's own CPU, and vLLM would
+            # take it for a worker's.
+            worker_bundles = range(self.parallel_config.world_size)
+            os.environ.setdefault("VLLM_RAY_BUNDLE_INDICES", ",".join(map(str, worker_bundles)))
         super()._init_executor()
 
     @staticmethod
@@ -29,6 +30,9 @@ class CpuRayExecutor(RayExecutorV2):
 
 
 def let_ray_count_cpus() -> None:
-    """Called only in the processes of one of our models that asks for Ray on a CPU."""
-    type(current_platform).ray_device_key = "CPU"
-    ray_executor_v2.RayWorkerProc = CpuRayWorker
+    """Make vLLM ask Ray for CPUs.
+
+    This affects the whole process, so it is called only for a diffusion model that uses Ray.
+    """
+    replace("vllm.platforms.cpu:CpuPlatform.ray_device_key", "CPU")
+    replace("vllm.v1.executor.ray_executor_v2:RayWorkerProc", CpuRayWorker)
