@@ -110,7 +110,7 @@ class Policy(ABC):
         return ready[0] if ready else self.next_waiting(batch)
 
     def _make_room(self, candidate: BlockRequest, ready: deque[BlockRequest]) -> bool:
-        """Get a sequence slot and pages for the candidate, by preempting from the end of `ready`."""
+        """Get a sequence slot and pages for the candidate, preempting from the end of `ready`."""
         while not (self._has_slot_for(candidate) and self.pages.allocate(candidate)):
             victim = next((request for request in reversed(ready) if request.is_preemptible), None)
             if victim is None:
