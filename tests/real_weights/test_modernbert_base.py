@@ -15,17 +15,25 @@ from real_models import MODERNBERT, download
 from server_harness import Server
 from transformers import AutoModelForMaskedLM, AutoTokenizer
 
-from vllm_blockserve.cli.check.logprobs import QUESTIONS
-
-WINDOW = 128
+WINDOW = 128  # Of ModernBERT's local attention layers.
+FERRY = (
+    "A ferry leaves the harbor at dawn and crosses to the island, where the mail is unloaded and "
+    "the nets are taken aboard. At noon it calls at the lighthouse, whose keeper asks for lamp "
+    "oil, flour and news of the town. In the afternoon the wind turns, so the captain follows the "
+    "coast and stops at two villages, one known for its cheese and the other for its boat "
+    "builders. The ferry is home by dusk."
+)
+WINTER = (
+    " In winter the crossing takes longer, because the ice comes down from the north and the crew "
+    "must break it with poles. The passengers then sit in the cabin, drink tea and tell each other "
+    "stories about the years when the sea froze from shore to shore and people walked to the "
+    "island."
+)
 TEXTS = [
     "Water is made of hydrogen and oxygen, and it boils when it is heated.",
-    "The library opens at nine, and the children who come early may choose a book before their lessons begin.",
-    QUESTIONS[-1],
-    QUESTIONS[-1]
-    + " In winter the crossing takes longer, because the ice comes down from the north and the crew "
-    "must break it with poles. The passengers then sit in the cabin, drink tea and tell each other stories "
-    "about the years when the sea froze from shore to shore and people walked to the island.",
+    "The library opens at nine, and the children who come early may choose a book before lessons.",
+    FERRY,
+    FERRY + WINTER,
 ]
 
 
@@ -40,7 +48,7 @@ def model():
 
 
 @pytest.fixture(scope="module")
-def started():
+def modernbert_engine():
     download(MODERNBERT)
     return Engine(
         MODERNBERT, enforce_eager=True, kv_cache_memory_bytes=2**29, max_model_len=512, **OPT_IN
@@ -48,20 +56,18 @@ def started():
 
 
 @pytest.fixture
-def modernbert(started):
-    yield from started.lend()
+def modernbert(modernbert_engine):
+    yield from modernbert_engine.lend()
 
 
 @pytest.fixture(scope="module")
 def passages(tokenizer, model):
     """Each passage with holes, and as transformers fills it."""
-    masked = [
-        with_holes(
-            tokenizer.encode(text)[:-1], 5 if len(text) < 200 else 14, tokenizer.mask_token_id
-        )
-        for text in TEXTS
-    ]
-    masked = [[*token_ids, tokenizer.sep_token_id] for token_ids in masked]
+    masked = []
+    for text in TEXTS:
+        *token_ids, separator = tokenizer.encode(text)
+        hole_spacing = 5 if len(text) < 200 else 14
+        masked.append([*with_holes(token_ids, hole_spacing, tokenizer.mask_token_id), separator])
     assert len(masked[0]) < WINDOW // 2
     assert len(masked[-1]) > WINDOW
     return [
@@ -78,13 +84,13 @@ def fill(engine, sequences):
     return [sequence[:1] + tokens for sequence, tokens in zip(sequences, filled)]
 
 
-def test_each_passage_alone(modernbert, passages):
+def test_a_passage_alone_is_filled_as_transformers_fills_it(modernbert, passages):
     for masked, expected in passages:
         assert fill(modernbert, [masked]) == [expected]
 
 
 @pytest.mark.parametrize(("policy", "drafts"), [*((policy, 0) for policy in POLICIES), ("step", 1)])
-def test_all_passages_in_one_batch(modernbert, passages, policy, drafts):
+def test_a_mixed_batch_is_filled_as_transformers_fills_it(modernbert, passages, policy, drafts):
     modernbert.configure(policy, drafts=drafts)
     masked, expected = zip(*passages)
 
@@ -118,7 +124,7 @@ def test_the_dual_cache_with_a_suffix_has_transformers_window(modernbert, tokeni
 
 @torch.no_grad()
 def logprobs_with_stale_context(model, token_ids, block, position, new_token_id):
-    """The dual cache in transformers: outside the block, each layer's input stays that of the first pass."""
+    """The dual cache in transformers: outside the block, each layer keeps its first input."""
     first_inputs = {}
 
     def keep_context(layer, args):

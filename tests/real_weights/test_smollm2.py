@@ -1,4 +1,4 @@
-"""SmolLM2 in our block-causal formats with blocks of one, which makes the engine autoregressive.
+"""SmolLM2 saved in block-causal formats with blocks of one, which makes the engine autoregressive.
 
 transformers and unmodified vLLM on the original checkpoint are then references, in float32.
 """
@@ -14,98 +14,101 @@ from real_models import SMOLLM2, download, save_smollm2_as
 from server_harness import Server
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-TOLERANCE = 1e-3
+LOGPROB_TOLERANCE = 1e-3
 MAX_TOKENS = 40
 PAGE_SIZE = 32
 SERVER_FLAGS = [
-    "--dtype",
-    "float32",
+    "--dtype=float32",
     "--enforce-eager",
-    "--max-model-len",
-    "160",
-    "--block-size",
-    str(PAGE_SIZE),
+    "--max-model-len=160",
+    f"--block-size={PAGE_SIZE}",
 ]
-QUESTIONS = [
-    "What is the capital of France?",
-    "Write a haiku about rain.",
-    "Repeat these emoji: 😀🎉🚀🌍",
-    "Translate 'hello, world' into Chinese.",
-    "Repeat this: 你好，世界。こんにちは。",  # noqa: RUF001
-    "Count from one to twenty in words.",
-]
-# Requests that transformers has no counterpart for.
-VLLM_CASES = {
-    "stop string": {"messages": user_message(QUESTIONS[5]), "stop": ["5", "five"]},
-    "stop string, included": {
-        "messages": user_message(QUESTIONS[1]),
-        "stop": [" the"],
-        "include_stop_str_in_output": True,
-    },
-    "stop within CJK": {"messages": user_message(QUESTIONS[4]), "stop": ["世"]},
-    "stop token": {"messages": user_message(QUESTIONS[0]), "stop_token_ids": [314]},
-    "min_tokens": {"messages": user_message(QUESTIONS[0]), "min_tokens": 20},
-    "penalties": {
-        "messages": user_message(QUESTIONS[5]),
-        "repetition_penalty": 1.3,
-        "frequency_penalty": 0.5,
-    },
-    "regex of emoji and CJK": {
-        "messages": user_message("Say hello."),
-        "structured_outputs": {"regex": "😀你好…[a-z]{3}"},
-    },
-    "choice": {
-        "messages": user_message(QUESTIONS[0]),
-        "structured_outputs": {"choice": ["Rome", "Paris"]},
-    },
+
+CAPITAL = "What is the capital of France?"
+HAIKU = "Write a haiku about rain."
+EMOJI = "Repeat these emoji: 😀🎉🚀🌍"
+TRANSLATION = "Translate 'hello, world' into Chinese."
+CJK = "Repeat this: 你好，世界。こんにちは。"  # noqa: RUF001
+COUNTING = "Count from one to twenty in words."
+QUESTIONS = [CAPITAL, HAIKU, EMOJI, TRANSLATION, CJK, COUNTING]
+
+TOKEN_IS = 314  # " is"
+# A diffusion model pads its reply with end-of-text, so BlockServe stops at that token too, and
+# lets a grammar end with it. vLLM does so only when it is told.
+ALSO_STOP_AT_END_OF_TEXT = {"stop_token_ids": [0]}
+
+
+def chat(question, **params):
+    return {"messages": user_message(question), **params}
+
+
+# transformers has no counterpart for these.
+STOP_CASES = {
+    "stop string": chat(COUNTING, stop=["thirty", "twenty in"]),
+    "stop string, included": chat(HAIKU, stop=[" gentle"], include_stop_str_in_output=True),
+    "stop within CJK": chat(CJK, stop=["世"]),
+    "stop token": chat(CAPITAL, stop_token_ids=[TOKEN_IS]),
 }
-CASES = {question: {"messages": user_message(question)} for question in QUESTIONS} | VLLM_CASES
+SAMPLING_CASES = {
+    "min_tokens": chat(CAPITAL, min_tokens=20, **ALSO_STOP_AT_END_OF_TEXT),
+    "penalties": chat(COUNTING, repetition_penalty=1.3, frequency_penalty=0.5),
+    "regex of emoji and CJK": chat(
+        "Say hello.", structured_outputs={"regex": "😀你好…[a-z]{3}"}, **ALSO_STOP_AT_END_OF_TEXT
+    ),
+    "choice": chat(
+        CAPITAL, structured_outputs={"choice": ["Rome", "Paris"]}, **ALSO_STOP_AT_END_OF_TEXT
+    ),
+}
+CASES = {question: chat(question) for question in QUESTIONS} | STOP_CASES | SAMPLING_CASES
 
 
 def ask(server, case, stream=False):
-    """The reply's token ids, text, finish reason, stop reason and top logprobs."""
-    body = {
-        "temperature": 0,
-        "max_tokens": MAX_TOKENS,
-        "logprobs": True,
-        "top_logprobs": 2,
-        "stream": stream,
-    }
+    """The parts of a reply that the tests compare, whether it was streamed or not."""
     response = server.post(
-        "chat/completions", return_token_ids=True, return_tokens_as_token_ids=True, **body, **case
+        "chat/completions",
+        temperature=0,
+        max_tokens=MAX_TOKENS,
+        logprobs=True,
+        top_logprobs=2,
+        return_token_ids=True,
+        return_tokens_as_token_ids=True,
+        stream=stream,
+        **case,
     )
     assert response.status_code == 200, response.text
-    text = response.content.decode()
-    chunks = re.findall(r"^data: (\{.*)$", text, re.MULTILINE) if stream else [text]
-    choices = [json.loads(chunk)["choices"][0] for chunk in chunks]
-    entries = [
-        entry for choice in choices if choice["logprobs"] for entry in choice["logprobs"]["content"]
-    ]
-    return {
-        "token_ids": [token_id for choice in choices for token_id in choice.get("token_ids") or ()],
-        "text": "".join(
-            choice["delta" if stream else "message"].get("content") or "" for choice in choices
-        ),
-        "end": (choices[-1]["finish_reason"], choices[-1].get("stop_reason")),
-        "logprobs": [entry["logprob"] for entry in entries],
-        "top_logprobs": [top["logprob"] for entry in entries for top in entry["top_logprobs"]],
-    }
+    body = response.content.decode()
+    chunks = re.findall(r"^data: (\{.*)$", body, re.MULTILINE) if stream else [body]
+
+    reply = {"token_ids": [], "text": "", "logprobs": [], "top_logprobs": []}
+    for chunk in chunks:
+        (choice,) = json.loads(chunk)["choices"]
+        reply["token_ids"] += choice.get("token_ids") or []
+        reply["text"] += choice["delta" if stream else "message"].get("content") or ""
+        reply["finish_reason"] = choice["finish_reason"]
+        reply["stop_reason"] = choice.get("stop_reason")
+        if choice["logprobs"]:
+            for entry in choice["logprobs"]["content"]:
+                reply["logprobs"].append(entry["logprob"])
+                reply["top_logprobs"] += [top["logprob"] for top in entry["top_logprobs"]]
+    return reply
 
 
 def ask_all_at_once(server, stream=False):
     with ThreadPoolExecutor(len(CASES)) as pool:
-        return dict(zip(CASES, pool.map(lambda case: ask(server, case, stream), CASES.values())))
+        replies = pool.map(lambda case: ask(server, case, stream), CASES.values())
+        return dict(zip(CASES, replies))
 
 
 def assert_same_replies(found, expected):
     for name, reply in expected.items():
         for field, value in reply.items():
-            wanted = pytest.approx(value, abs=TOLERANCE) if field.endswith("logprobs") else value
-            assert found[name][field] == wanted, f"{field} of {name!r}"
+            if field.endswith("logprobs"):
+                value = pytest.approx(value, abs=LOGPROB_TOLERANCE)
+            assert found[name][field] == value, f"{field} of {name!r}"
 
 
 @pytest.fixture(scope="module")
-def from_transformers():
+def transformers_replies():
     tokenizer = AutoTokenizer.from_pretrained(download(SMOLLM2))
     model = AutoModelForCausalLM.from_pretrained(download(SMOLLM2), dtype=torch.float32)
     replies = {}
@@ -123,59 +126,60 @@ def from_transformers():
 
 
 @pytest.fixture(scope="module")
-def from_vllm(tmp_path_factory):
-    """By whether they were streamed. The plugin is not even loaded."""
-    log = tmp_path_factory.mktemp("stock") / "log"
-    flags = [*SERVER_FLAGS, "--kv-cache-memory-bytes", str(2**28)]
+def vllm_replies(tmp_path_factory):
+    """From a server that has not even loaded the plugin."""
+    log = tmp_path_factory.mktemp("vllm") / "log"
+    flags = [*SERVER_FLAGS, f"--kv-cache-memory-bytes={2**28}"]
     with Server(download(SMOLLM2), *flags, log=log, env={"VLLM_PLUGINS": ""}) as server:
-        return {stream: ask_all_at_once(server, stream) for stream in (False, True)}
+        return {"whole": ask_all_at_once(server), "streamed": ask_all_at_once(server, stream=True)}
 
 
 @pytest.fixture(scope="module", params=["nemotron", "fast-dllm-v2"])
-def blockserve(request, tmp_path_factory, from_vllm):
-    """Its KV cache has room for each request's prompt, but not for all the replies."""
+def blockserve(request, tmp_path_factory, vllm_replies):
+    """Its KV cache is too small for all the cases at once. It starts after vLLM's has stopped."""
     model = save_smollm2_as(request.param, tmp_path_factory.mktemp(request.param))
-    with Server(
-        model, *SERVER_FLAGS, "--num-gpu-blocks-override", "16", log=model / "log"
-    ) as server:
+    flags = [*SERVER_FLAGS, "--num-gpu-blocks-override=16"]
+    with Server(model, *flags, log=model / "log") as server:
         yield server
 
 
 @pytest.fixture(scope="module")
-def in_one_batch(blockserve):
+def replies_in_one_batch(blockserve):
     return ask_all_at_once(blockserve)
 
 
-def test_the_cases_hold_emoji_cjk_and_stops(from_vllm):
-    replies = from_vllm[True]
-    assert "😀" in replies[QUESTIONS[2]]["text"]
-    assert "你好" in replies[QUESTIONS[4]]["text"]
-    assert all(
-        replies[name]["end"][1] is not None for name in VLLM_CASES if name.startswith("stop")
-    )
+def test_the_cases_exercise_emoji_cjk_and_stops(vllm_replies):
+    replies = vllm_replies["streamed"]
+
+    assert "🚀🌍" in replies[EMOJI]["text"]
+    assert "你好" in replies[CJK]["text"]
+    for name in STOP_CASES:
+        assert replies[name]["stop_reason"] is not None, name
 
 
-def test_a_batch_has_the_replies_of_transformers(in_one_batch, from_transformers):
-    assert_same_replies(in_one_batch, from_transformers)
+def test_a_batch_matches_transformers(replies_in_one_batch, transformers_replies):
+    assert_same_replies(replies_in_one_batch, transformers_replies)
 
 
-def test_a_batch_has_the_replies_of_vllm(in_one_batch, from_vllm):
-    assert_same_replies(in_one_batch, from_vllm[False])
+def test_a_batch_matches_vllm(replies_in_one_batch, vllm_replies):
+    assert_same_replies(replies_in_one_batch, vllm_replies["whole"])
 
 
-def test_streams_through_preemptions_are_those_of_vllm(blockserve, from_vllm):
-    preemptions = blockserve.metrics()["num_preemptions_total"]
+def test_streams_match_vllm_through_preemptions(blockserve, vllm_replies):
+    num_preemptions = blockserve.metrics()["num_preemptions_total"]
 
-    assert_same_replies(ask_all_at_once(blockserve, stream=True), from_vllm[True])
-    assert blockserve.metrics()["num_preemptions_total"] > preemptions
+    replies = ask_all_at_once(blockserve, stream=True)
+
+    assert blockserve.metrics()["num_preemptions_total"] > num_preemptions
+    assert_same_replies(replies, vllm_replies["streamed"])
 
 
-def test_a_warm_prefix_cache_gives_the_replies_of_transformers(blockserve, from_transformers):
-    for question in QUESTIONS[:3]:
-        ask(blockserve, CASES[question] | {"stop": list("aeiou")})
-        hits = blockserve.metrics()["prefix_cache_hits_total"]
+@pytest.mark.parametrize("question", [CAPITAL, HAIKU, EMOJI], ids=["capital", "haiku", "emoji"])
+def test_a_prefix_cache_hit_matches_transformers(blockserve, transformers_replies, question):
+    ask(blockserve, chat(question, stop=["a", "e"]))  # Caches the prompt.
+    num_hits = blockserve.metrics()["prefix_cache_hits_total"]
 
-        reply = ask(blockserve, CASES[question])
+    reply = ask(blockserve, chat(question))
 
-        assert blockserve.metrics()["prefix_cache_hits_total"] >= hits + PAGE_SIZE
-        assert_same_replies({question: reply}, {question: from_transformers[question]})
+    assert blockserve.metrics()["prefix_cache_hits_total"] >= num_hits + PAGE_SIZE
+    assert_same_replies({question: reply}, {question: transformers_replies[question]})
