@@ -1,11 +1,37 @@
 """A request's structured output grammar, as a constraint on its decoding."""
 
+import copy
+import functools
+from collections.abc import Callable
+from types import SimpleNamespace
+
 import numpy as np
 from vllm.utils.math_utils import cdiv
 from vllm.v1.request import Request
 from vllm.v1.structured_output import StructuredOutputManager
+from vllm.v1.structured_output.backend_outlines import OutlinesBackend
 
 from vllm_blockserve import compat
+from vllm_blockserve.models.family import is_blockserve_model
+from vllm_blockserve.patches import patch
+
+
+@functools.cache
+def allow_outlines_to_roll_back() -> None:
+    """A run of tokens is tried on the grammar and rolled back, as speculative tokens are.
+
+    The other backends roll back any number. Outlines takes its limit from the speculative config.
+    """
+
+    @patch("vllm.v1.structured_output.backend_outlines:OutlinesBackend.__post_init__")
+    def with_rollback_limit(original: Callable, backend: OutlinesBackend) -> None:
+        original(backend)
+        model_config = backend.vllm_config.model_config
+        if is_blockserve_model(model_config):
+            backend.vllm_config = copy.copy(backend.vllm_config)
+            backend.vllm_config.speculative_config = SimpleNamespace(
+                num_speculative_tokens=model_config.max_model_len
+            )
 
 
 class StructuredOutputGrammar:

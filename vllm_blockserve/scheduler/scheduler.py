@@ -26,6 +26,7 @@ from vllm_blockserve.decoding.protocol import BatchOutput
 from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
 from vllm_blockserve.models.family import get_model_spec, get_server_options
 from vllm_blockserve.scheduler.budget import Batch
+from vllm_blockserve.scheduler.grammar import allow_outlines_to_roll_back
 from vllm_blockserve.scheduler.output_builder import OutputBuilder
 from vllm_blockserve.scheduler.pages import PageManager
 from vllm_blockserve.scheduler.policies import POLICIES
@@ -43,6 +44,7 @@ class BlockScheduler(Scheduler):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        allow_outlines_to_roll_back()
         model_config = self.vllm_config.model_config
         self.model_spec = get_model_spec(self.vllm_config)
         self.waiting = WaitingSet()
