@@ -1,27 +1,45 @@
-"""One call of a client, which may be many requests to the engine."""
+"""The state of one API call, which becomes an engine request for each prompt and choice."""
 
 import json
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
 
 @dataclass
-class Call:
-    name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    choices: int = 0
-    entries: int = 0
-    decode_orders: dict[int, list[int]] = field(default_factory=dict)  # by choice
-    send_to_stream: Callable[[bytes], Awaitable[None]] | None = (
-        None  # while a streamed reply is open
-    )
+class APICall:
+    """One HTTP request, or one line of a batch file."""
 
-    async def comment(self, news: dict[str, Any]) -> None:
-        """Clients of server-sent events pass over a line that starts with a colon."""
-        if self.send_to_stream:
-            await self.send_to_stream(f": blockserve {json.dumps(news)}\n\n".encode())
+    # The scheduler uses this to keep one call's many requests from crowding out other calls.
+    call_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    # Totals over the prompts processed so far. See `limits.add_to_call`.
+    num_choices: int = 0
+    num_entries: int = 0
+
+    decode_orders: dict[int, list[int]] = field(default_factory=dict)  # By choice index.
+    # Set while a streamed response is open.
+    write_to_stream: Callable[[bytes], Awaitable[None]] | None = None
+
+    async def send_comment(self, payload: dict[str, Any]) -> None:
+        """Stream a server-sent event comment. Standard clients ignore comments."""
+        if self.write_to_stream:
+            await self.write_to_stream(f": blockserve {json.dumps(payload)}\n\n".encode())
 
 
-current_call: ContextVar[Call | None] = ContextVar("blockserve_call", default=None)
+current_call: ContextVar[APICall | None] = ContextVar("blockserve_call", default=None)
+
+
+@contextmanager
+def open_call() -> Iterator[APICall]:
+    """A context in which `current_call` is a new call."""
+    call = APICall()
+    token = current_call.set(call)
+    try:
+        yield call
+    finally:
+        call.write_to_stream = None
+        current_call.reset(token)

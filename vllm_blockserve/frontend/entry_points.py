@@ -1,187 +1,214 @@
-"""Where requests enter vLLM, and our checks with them."""
+"""Patches of the places where a request enters vLLM's engines, offline and online."""
 
-import contextlib
+from __future__ import annotations
+
 import functools
-import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import AsyncGenerator, Callable
+from typing import TYPE_CHECKING, Any
 
 from vllm.inputs import tokens_input
+from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
+from vllm.transformers_utils.chat_templates.registry import register_chat_template_fallback_path
+from vllm.v1.engine import EngineCoreRequest
+from vllm.v1.engine.exceptions import EngineDeadError
 
-from vllm_blockserve.config.support import OUT_OF_ORDER
 from vllm_blockserve.decoding.parsed_params import has_parsed_params
 from vllm_blockserve.frontend import extra_outputs, metrics
 from vllm_blockserve.frontend.api_call import current_call
-from vllm_blockserve.frontend.errors import as_request_error, refusal
-from vllm_blockserve.frontend.validation import FrontEnd
+from vllm_blockserve.frontend.errors import as_request_error, not_supported
+from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, prepare_prompt
+from vllm_blockserve.frontend.preprocessing import RequestPreprocessor
+from vllm_blockserve.frontend.validation import REJECTED_HTTP_FIELDS, RequestValidator
+from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import is_blockserve_model
-from vllm_blockserve.patches import wraps
+from vllm_blockserve.patches import patch
 
+if TYPE_CHECKING:
+    from vllm import LLM
+    from vllm.config import ModelConfig
+    from vllm.inputs import EngineInput, PromptType
+    from vllm.outputs import RequestOutput
+    from vllm.pooling_params import PoolingParams
+    from vllm.tokenizers import TokenizerLike
+    from vllm.v1.engine.async_llm import AsyncLLM
+    from vllm.v1.engine.input_processor import InputProcessor
+    from vllm.v1.engine.llm_engine import LLMEngine
 
-class Prepared(dict):
-    """A rendered prompt that has been checked, and made into the engine's request."""
-
-    request: Any
-    first_choice: int  # its number among all choices of its call
-
-
-def prepare(
-    engine: Any, prompt: Any, params: Any, request_id: str, settings: dict[str, Any]
-) -> Any:
-    """vLLM would do this inside a generator, which first runs when a streamed reply has been given its 200."""
-    if isinstance(prompt, Prepared) or not (isinstance(prompt, dict) and "type" in prompt):
-        return prompt
-    process, prepared, call = (
-        engine.input_processor.process_inputs,
-        Prepared(prompt),
-        current_call.get(),
-    )
-    known = {
-        name: settings[name]
-        for name in settings.keys() & inspect.signature(process).parameters.keys()
-    }
-    prepared.first_choice = call.choices if call else 0
-    prepared.request = process(request_id, prompt, params, ("generate",), **known)
-    return prepared
+logger = init_logger("vllm.blockserve")
 
 
 def install() -> None:
-    """Every request passes through here, whatever its entry point."""
-    from vllm.v1.engine.input_processor import InputProcessor
+    """Patch `InputProcessor`, which every engine has. The other patches wait for an engine."""
 
-    @wraps(InputProcessor, "__init__")
-    def add_front_end(stock: Callable, processor: Any, *args: Any, **kwargs: Any) -> None:
-        stock(processor, *args, **kwargs)
-        if is_blockserve_model(processor.model_config):
-            processor.blockserve = FrontEnd(processor.vllm_config, processor.tokenizer)
-            _hook_hand_built_requests(processor)
-            _install_with_first_engine()
+    @patch("vllm.v1.engine.input_processor:InputProcessor.__init__")
+    def set_up_frontend(
+        original: Callable, processor: InputProcessor, *args: Any, **kwargs: Any
+    ) -> None:
+        """Give a diffusion model's engine its validator and preprocessor."""
+        original(processor, *args, **kwargs)
+        if not is_blockserve_model(processor.model_config):
+            return
+        tokenizer = processor.tokenizer or special_tokens.get_tokenizer(processor.model_config)
+        processor.blockserve_validator = RequestValidator(processor.vllm_config, tokenizer)
+        processor.blockserve_preprocessor = RequestPreprocessor(processor.vllm_config, tokenizer)
+        _register_fallback_chat_template(processor.model_config, tokenizer)
+        _install_remaining_patches()
 
-    @wraps(InputProcessor, "process_inputs")
-    def check_request(
-        stock: Callable,
-        processor: Any,
+    @patch("vllm.v1.engine.input_processor:InputProcessor.process_inputs")
+    def validate_and_preprocess(
+        original: Callable,
+        processor: InputProcessor,
         request_id: str,
-        prompt: Any,
-        params: Any,
+        prompt: PromptType | EngineInput,
+        params: SamplingParams | PoolingParams,
         *args: Any,
         **kwargs: Any,
-    ) -> Any:
-        if isinstance(prompt, Prepared):
+    ) -> EngineCoreRequest:
+        """Parse and check each request here, since an error in the engine core ends them all."""
+        if isinstance(prompt, PreparedPrompt):
             prompt.request.request_id = request_id
             return prompt.request
-        if not (
-            is_blockserve_model(processor.model_config) and isinstance(params, SamplingParams)
-        ):  # vLLM refuses pooling.
-            return stock(processor, request_id, prompt, params, *args, **kwargs)
+        is_generation = isinstance(params, SamplingParams)  # vLLM itself rejects pooling.
+        if not (is_generation and is_blockserve_model(processor.model_config)):
+            return original(processor, request_id, prompt, params, *args, **kwargs)
+
         with as_request_error():
-            options = processor.blockserve.check(prompt, params)
-            if options.template or options.continuation:  # End tokens don't end these replies.
+            options = processor.blockserve_validator.validate(prompt, params)
+            if options.template or options.continuation:
+                # The request gives its whole output, and an end token within it ends nothing.
                 params = params.clone()
                 params.ignore_eos = True
-            request = stock(processor, request_id, prompt, params, *args, **kwargs)
-            processor.blockserve.complete(request, options, _text_of(prompt))
+            request = original(processor, request_id, prompt, params, *args, **kwargs)
+            processor.blockserve_preprocessor.preprocess(request, options, _prompt_text(prompt))
         return request
 
 
-def _text_of(prompt: Any) -> str | None:
-    return (
-        prompt
-        if isinstance(prompt, str)
-        else prompt.get("prompt")
-        if isinstance(prompt, dict)
-        else None
-    )
-
-
-def _hook_hand_built_requests(processor: Any) -> None:
-    """vLLM also takes an `EngineCoreRequest` that has skipped `process_inputs`, and only gives it an id."""
-
-    @wraps(processor, "assign_request_id")
-    def check_late(stock: Callable, request: Any) -> None:
-        if not has_parsed_params(getattr(request.params, "extra_args", None)):
-            prompt = tokens_input(request.prompt_token_ids or [], cache_salt=request.cache_salt)
-            settings = {
-                name: getattr(request, name) for name in ("lora_request", "priority", "resumable")
-            }
-            checked = processor.process_inputs(
-                request.request_id, prompt, request.params, ("generate",), **settings
-            )
-            request.sampling_params, request.cache_salt = (
-                checked.sampling_params,
-                checked.cache_salt,
-            )
-        stock(request)
-
-
 @functools.cache
-def _install_with_first_engine() -> None:
-    """So that other models never import these modules for our sake."""
-    _hook_offline()
-    _hook_online()
+def _install_remaining_patches() -> None:
+    """These import vLLM's whole API server, which other models should not have to wait for."""
+    from vllm_blockserve.frontend import routes
+
+    _patch_offline_engine()
+    _patch_async_engine()
+    routes.install()
     extra_outputs.install()
     metrics.install()
 
 
-def _hook_offline() -> None:
-    from vllm.entrypoints.common.offline import OfflineInferenceMixin
-    from vllm.entrypoints.generate.beam_search.offline import BeamSearchOfflineMixin
+def _patch_offline_engine() -> None:
+    @patch("vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests")
+    def raise_value_errors(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
+        """Make a bad request a ValueError also when vLLM's renderer is what rejects it."""
+        if not is_blockserve_model(llm.model_config):
+            return original(llm, *args, **kwargs)
+        with as_request_error():
+            return original(llm, *args, **kwargs)
 
-    @wraps(OfflineInferenceMixin, "_render_and_add_requests")
-    def raise_value_errors(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
-        with (
-            as_request_error()
-            if is_blockserve_model(llm.model_config)
-            else contextlib.nullcontext()
-        ):
-            return stock(llm, *args, **kwargs)
-
-    @wraps(BeamSearchOfflineMixin, "beam_search")
-    def refuse_beam_search(stock: Callable, llm: Any, *args: Any, **kwargs: Any) -> Any:
+    @patch("vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search")
+    def reject_beam_search(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
+        """Reject beam search here, since the engine would see only ordinary one-token requests."""
         if is_blockserve_model(llm.model_config):
-            raise refusal("use_beam_search", OUT_OF_ORDER)
-        return stock(llm, *args, **kwargs)
+            raise not_supported("use_beam_search", REJECTED_HTTP_FIELDS["use_beam_search"])
+        return original(llm, *args, **kwargs)
 
-
-def _hook_online() -> None:
-    from vllm.v1.engine.async_llm import AsyncLLM
-    from vllm.v1.engine.exceptions import EngineDeadError
-
-    from vllm_blockserve.frontend import routes
-
-    routes.install(prepare)
-
-    @wraps(AsyncLLM, "generate")
-    def check_before_streaming(
-        stock: Callable,
-        engine: Any,
-        prompt: Any,
-        sampling_params: Any,
+    @patch("vllm.v1.engine.llm_engine:LLMEngine.add_request")
+    def process_prebuilt_request(
+        original: Callable,
+        engine: LLMEngine,
         request_id: str,
-        **settings: Any,
+        prompt: EngineCoreRequest | PromptType | EngineInput,
+        *args: Any,
+        **kwargs: Any,
+    ) -> str:
+        """Check an `EngineCoreRequest` that the caller built, which skips `process_inputs`."""
+        if isinstance(prompt, EngineCoreRequest):
+            _ensure_processed(engine.input_processor, prompt)
+        return original(engine, request_id, prompt, *args, **kwargs)
+
+
+def _patch_async_engine() -> None:
+    @patch("vllm.v1.engine.async_llm:AsyncLLM.add_request")
+    async def process_prebuilt_request(
+        original: Callable,
+        engine: AsyncLLM,
+        request_id: str,
+        prompt: EngineCoreRequest | PromptType | EngineInput,
+        *args: Any,
+        **kwargs: Any,
     ) -> Any:
+        """Check an `EngineCoreRequest` that the caller built, which skips `process_inputs`."""
+        if isinstance(prompt, EngineCoreRequest):
+            _ensure_processed(engine.input_processor, prompt)
+        return await original(engine, request_id, prompt, *args, **kwargs)
+
+    @patch("vllm.v1.engine.async_llm:AsyncLLM.generate")
+    def validate_before_streaming(
+        original: Callable,
+        engine: AsyncLLM,
+        prompt: EngineCoreRequest | PromptType | EngineInput,
+        sampling_params: SamplingParams,
+        request_id: str,
+        **kwargs: Any,
+    ) -> AsyncGenerator[RequestOutput, None]:
+        """Reject a bad request before its stream opens, and pass extra outputs to the API call."""
         if not is_blockserve_model(engine.model_config):
-            return stock(engine, prompt, sampling_params, request_id, **settings)
-        prompt, call = (
-            prepare(engine, prompt, sampling_params, request_id, settings),
-            current_call.get(),
-        )
-        outputs = stock(engine, prompt, sampling_params, request_id, **settings)
-        if call and isinstance(prompt, Prepared) and extra_outputs.asks_for_more(prompt.request):
-            return extra_outputs.relayed(
-                outputs, call, prompt.first_choice, engine.input_processor.blockserve.decode
-            )
+            return original(engine, prompt, sampling_params, request_id, **kwargs)
+
+        prompt = prepare_prompt(engine, prompt, sampling_params, request_id, kwargs)
+        outputs = original(engine, prompt, sampling_params, request_id, **kwargs)
+        call = current_call.get()
+        if call and isinstance(prompt, PreparedPrompt) and extra_outputs.requested(prompt.request):
+            decode = engine.input_processor.blockserve_preprocessor.decode
+            return extra_outputs.relay_to_call(outputs, call, prompt.first_choice_index, decode)
         return outputs
 
-    @wraps(AsyncLLM, "shutdown")
-    def end_open_requests(stock: Callable, engine: Any, *args: Any, **kwargs: Any) -> None:
-        # vLLM can stop its output handler first. An open stream then never ends, and the server waits for it.
-        stock(engine, *args, **kwargs)
-        handler = getattr(engine, "output_handler", None)
-        if (
-            handler
-            and is_blockserve_model(engine.model_config)
-            and not (loop := handler.get_loop()).is_closed()
-        ):
+    @patch("vllm.v1.engine.async_llm:AsyncLLM.shutdown")
+    def end_open_streams(original: Callable, engine: AsyncLLM, *args: Any, **kwargs: Any) -> None:
+        """End open streams, which would hang the server once the output handler has stopped."""
+        original(engine, *args, **kwargs)
+        output_handler = getattr(engine, "output_handler", None)
+        if not (output_handler and is_blockserve_model(engine.model_config)):
+            return
+        loop = output_handler.get_loop()
+        if not loop.is_closed():
             loop.call_soon_threadsafe(engine.output_processor.propagate_error, EngineDeadError())
+
+
+def _prompt_text(prompt: PromptType | EngineInput) -> str | None:
+    if isinstance(prompt, str):
+        return prompt
+    if isinstance(prompt, dict):
+        return prompt.get("prompt")
+    return None
+
+
+def _ensure_processed(processor: InputProcessor, request: EngineCoreRequest) -> None:
+    """Validate and preprocess the request in place, unless `process_inputs` has built it."""
+    if not is_blockserve_model(processor.model_config):
+        return
+    if has_parsed_params(getattr(request.params, "extra_args", None)):
+        return
+    processed = processor.process_inputs(
+        request.request_id,
+        tokens_input(request.prompt_token_ids or [], cache_salt=request.cache_salt),
+        request.params,
+        ("generate",),
+        lora_request=request.lora_request,
+        priority=request.priority,
+        resumable=request.resumable,
+    )
+    request.sampling_params = processed.sampling_params
+    request.cache_salt = processed.cache_salt
+
+
+def _register_fallback_chat_template(model_config: ModelConfig, tokenizer: TokenizerLike) -> None:
+    family = model_config.hf_config
+    if not family.fallback_chat_template or tokenizer.chat_template:
+        return
+    register_chat_template_fallback_path(family.model_type, family.fallback_chat_template)
+    logger.warning(
+        "%s has no chat template, so chats get that of the dLLM library's fine-tunes. "
+        "A model that was not tuned on it can fill holes, but cannot chat.",
+        model_config.model,
+    )

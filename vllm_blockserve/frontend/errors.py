@@ -1,14 +1,14 @@
-"""The error of a bad request."""
+"""The error with which a request is rejected."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from vllm.exceptions import VLLMValidationError
 
 from vllm_blockserve.decoding.options import OptionError
 
-ASKED_AS = {
+# A client can set these parameters under other names, so an error mentions those too.
+DISPLAY_NAMES = {
     "structured_outputs": "structured_outputs (or response_format, or a forced tool_choice)",
     "prompt_logprobs": "prompt_logprobs (or echo with logprobs)",
     "use_beam_search": "beam search (use_beam_search)",
@@ -16,15 +16,18 @@ ASKED_AS = {
 
 
 class RequestError(VLLMValidationError, ValueError):
-    """A 400 over HTTP, and a ValueError offline."""
+    """A rejected request: status 400 over HTTP, and a ValueError offline."""
 
-    def __init__(self, message: str, parameter: str | None = None, value: Any = None) -> None:
+    def __init__(self, message: str, parameter: str | None = None, value: object = None) -> None:
         VLLMValidationError.__init__(self, message, parameter=parameter, value=value)
 
 
 @contextmanager
 def as_request_error() -> Iterator[None]:
-    """vLLM's own validation errors are not ValueErrors, and those of our options are not vLLM's."""
+    """Convert validation errors to `RequestError`.
+
+    vLLM's own are not ValueErrors, and an `OptionError` is not one of vLLM's.
+    """
     try:
         yield
     except OptionError as error:
@@ -35,7 +38,6 @@ def as_request_error() -> Iterator[None]:
         raise RequestError(error.args[0], parameter=error.parameter, value=error.value) from error
 
 
-def refusal(name: str, reason: str, where: str = "for diffusion models") -> RequestError:
-    return RequestError(
-        f"{ASKED_AS.get(name, name)} is not supported {where}: {reason}", parameter=name
-    )
+def not_supported(parameter: str, reason: str, scope: str = "for diffusion models") -> RequestError:
+    name = DISPLAY_NAMES.get(parameter, parameter)
+    return RequestError(f"{name} is not supported {scope}: {reason}", parameter=parameter)

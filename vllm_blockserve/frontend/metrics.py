@@ -1,85 +1,127 @@
-"""Our Prometheus metrics: counted in the scheduler, published by the front end beside vLLM's."""
+"""The `vllm:blockserve_` Prometheus metrics.
 
-import functools
+The scheduler counts in a `BlockSchedulerStats`, and sends that in the field `kv_connector_stats`
+of vLLM's `SchedulerStats`. The field is free, since KV connectors are rejected.
+"""
+
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prometheus_client import Counter, Gauge
 
 from vllm_blockserve.models.family import is_blockserve_model
-from vllm_blockserve.patches import wraps
+from vllm_blockserve.patches import patch
+
+if TYPE_CHECKING:
+    from vllm.config import VllmConfig
+    from vllm.v1.metrics.loggers import StatLoggerManager
+    from vllm.v1.metrics.stats import SchedulerStats
+
+
+class Ratio(NamedTuple):
+    """A gauge that divides one counter by another."""
+
+    numerator: str
+    denominator: str
+    help_text: str
+
 
 PREFIX = "vllm:blockserve_"
+LABELS = ["model_name", "engine"]
+
+# Each counter's help text, by its name in `BlockSchedulerStats`.
 COUNTERS = {
-    "passes": "Forward passes.",
-    "row_passes": "Rows, summed over passes.",
-    "computed_tokens": "Tokens that passes computed.",
-    "refresh_tokens": "Tokens computed by passes that begin before the open block: refreshes, prefills and commits.",
-    "fixed_tokens": "Positions fixed, including those after a stop.",
-    "budget_used": "Share of the token budget used, summed over passes.",
-    "drafts_made": "Guessed states that were computed.",
-    "drafts_taken": "Guessed states that proved true, each of which saved a pass.",
+    "passes": "Number of forward passes.",
+    "row_passes": "Number of scheduled requests, summed over forward passes.",
+    "computed_tokens": "Number of tokens computed by forward passes.",
+    "refresh_tokens": "Number of tokens computed by refreshes, prefills and commits.",
+    "fixed_tokens": "Number of tokens unmasked, including those after a stop.",
+    "budget_used": "Fraction of the token budget used, summed over forward passes.",
+    "drafts_made": "Number of drafts computed.",
+    "drafts_taken": "Number of drafts accepted. Each saves its request a forward pass.",
 }
 RATIOS = {
-    "tokens_fixed_per_pass": ("fixed_tokens", "row_passes", "Tokens that a pass fixes in one row"),
-    "refresh_share": (
-        "refresh_tokens",
-        "computed_tokens",
-        "Share of the computed tokens spent on refreshes",
+    "tokens_fixed_per_pass": Ratio(
+        numerator="fixed_tokens",
+        denominator="row_passes",
+        help_text="Mean number of tokens unmasked per request and forward pass, since start-up.",
     ),
-    "budget_use": ("budget_used", "passes", "Share of the token budget that a pass uses"),
+    "refresh_share": Ratio(
+        numerator="refresh_tokens",
+        denominator="computed_tokens",
+        help_text="Fraction of tokens computed by refreshes, prefills and commits, since start-up.",
+    ),
+    "budget_use": Ratio(
+        numerator="budget_used",
+        denominator="passes",
+        help_text="Mean fraction of the token budget used by a forward pass, since start-up.",
+    ),
 }
 
 
-class WorkPublisher:
-    def __init__(self, model_name: str, engines: list[int]) -> None:
-        labels = ["model_name", "engine"]
-        metrics: dict[str, Any] = {
-            name: Counter(PREFIX + name, text, labels) for name, text in COUNTERS.items()
-        }
-        for name, (_, _, text) in RATIOS.items():
+class BlockServeMetrics:
+    """The counters and gauges of all the engines behind one frontend."""
+
+    def __init__(self, model_name: str, engine_indexes: list[int]) -> None:
+        metrics: dict[str, Counter | Gauge] = {}
+        for name, help_text in COUNTERS.items():
+            metrics[name] = Counter(PREFIX + name, help_text, LABELS)
+        for name, ratio in RATIOS.items():
             metrics[name] = Gauge(
-                PREFIX + name, f"{text}: mean since start.", labels, multiprocess_mode="mostrecent"
+                PREFIX + name, ratio.help_text, LABELS, multiprocess_mode="mostrecent"
             )
-        self._metrics = {
-            engine: {
-                name: metric.labels(model_name, str(engine)) for name, metric in metrics.items()
+
+        # Both are by engine index, and then by name.
+        self._metrics: dict[int, dict[str, Any]] = {}
+        self._totals: dict[int, dict[str, float]] = {}
+        for index in engine_indexes:
+            self._metrics[index] = {
+                name: metric.labels(model_name, str(index)) for name, metric in metrics.items()
             }
-            for engine in engines
-        }
-        self._totals = {engine: dict.fromkeys(COUNTERS, 0.0) for engine in engines}
+            self._totals[index] = dict.fromkeys(COUNTERS, 0.0)
 
-    def take_work(self, scheduler_stats: Any, engine: int) -> None:
-        """Publish what the scheduler sent, and remove it before vLLM's loggers misread it."""
-        work, scheduler_stats.kv_connector_stats = scheduler_stats.kv_connector_stats, None
-        if not work or not work["passes"]:
-            return
-        metrics, totals = self._metrics[engine], self._totals[engine]
-        for name, amount in work.items():
-            metrics[name].inc(amount)
-            totals[name] += amount
-        for name, (part, whole, _) in RATIOS.items():
-            metrics[name].set(totals[part] / totals[whole])
+    def record(self, counts: dict[str, float], engine_index: int) -> None:
+        """Add the counts since the engine's last report."""
+        metrics = self._metrics[engine_index]
+        totals = self._totals[engine_index]
+        for name, count in counts.items():
+            metrics[name].inc(count)
+            totals[name] += count
+        for name, ratio in RATIOS.items():
+            metrics[name].set(totals[ratio.numerator] / totals[ratio.denominator])
 
 
-@functools.cache
 def install() -> None:
-    from vllm.v1.metrics.loggers import StatLoggerManager
-
-    @wraps(StatLoggerManager, "__init__")
-    def add_publisher(
-        stock: Callable, manager: Any, vllm_config: Any, *args: Any, **kwargs: Any
+    @patch("vllm.v1.metrics.loggers:StatLoggerManager.__init__")
+    def register_metrics(
+        original: Callable,
+        manager: StatLoggerManager,
+        vllm_config: VllmConfig,
+        *args: Any,
+        **kwargs: Any,
     ) -> None:
-        stock(manager, vllm_config, *args, **kwargs)
-        if is_blockserve_model(vllm_config.model_config):
-            manager.blockserve = WorkPublisher(
-                vllm_config.model_config.served_model_name, manager.engine_indexes
+        """Register the metrics after vLLM's own logger, which unregisters all `vllm:` metrics."""
+        original(manager, vllm_config, *args, **kwargs)
+        model_config = vllm_config.model_config
+        if is_blockserve_model(model_config):
+            manager.blockserve_metrics = BlockServeMetrics(
+                model_config.served_model_name, manager.engine_indexes
             )
 
-    @wraps(StatLoggerManager, "record")
-    def publish(
-        stock: Callable, manager: Any, scheduler_stats: Any, *args: Any, **kwargs: Any
+    @patch("vllm.v1.metrics.loggers:StatLoggerManager.record")
+    def record_metrics(
+        original: Callable,
+        manager: StatLoggerManager,
+        scheduler_stats: SchedulerStats | None,
+        *args: Any,
+        **kwargs: Any,
     ) -> None:
-        if scheduler_stats is not None and hasattr(manager, "blockserve"):
-            manager.blockserve.take_work(scheduler_stats, kwargs.get("engine_idx") or 0)
-        stock(manager, scheduler_stats, *args, **kwargs)
+        """Take the counts out before vLLM's loggers read them as a KV connector's."""
+        if scheduler_stats is not None and hasattr(manager, "blockserve_metrics"):
+            counts = scheduler_stats.kv_connector_stats
+            scheduler_stats.kv_connector_stats = None
+            if counts and counts["passes"]:
+                manager.blockserve_metrics.record(counts, kwargs.get("engine_idx") or 0)
+        original(manager, scheduler_stats, *args, **kwargs)

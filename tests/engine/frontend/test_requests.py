@@ -52,7 +52,7 @@ from vllm_blockserve.frontend import validation
         ({"continuation": [7]}, "set logprobs=0"),
         ({"continuation": [7], "threshold": 0.5}, "threshold=0.5 has no effect on the score"),
         ({"samples": 5}, "samples=5 has no effect without continuation"),
-        ({"watch": True}, "watch has no effect on a reply that is not streamed"),
+        ({"watch": True}, "watch has no effect on a response that is not streamed"),
         (
             {"editing_threshold": 0.5},
             "editing_threshold=0.5 is not supported for LLaDA: it was not trained to edit",
@@ -224,7 +224,7 @@ def test_options_are_read_as_people_send_them(llada):
 
 
 def test_each_new_foreign_key_is_named_once_within_a_bound(llada, monkeypatch):
-    warned, front_end = [], llada.llm.llm_engine.input_processor.blockserve
+    warned, front_end = [], llada.llm.llm_engine.input_processor.blockserve_validator
     monkeypatch.setattr(front_end, "_warned_keys", set())
     monkeypatch.setattr(validation.logger, "warning", lambda message, key: warned.append(key))
     for keys in (["their_a"], ["their_a", "their_b"], [f"their_{n}" for n in range(200)]):
