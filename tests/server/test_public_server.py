@@ -1,4 +1,4 @@
-"""A server that many clients share: heavy requests, adapters by route, and the key."""
+"""A server that many clients share: heavy requests, LoRA adapters loaded by route, and the key."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ from toys import END_OF_TEXT, END_OF_TURN, ROOT
 
 pytestmark = pytest.mark.slow
 
-HEAVY = {
+HEAVY_REQUESTS = {
     "one block of the whole budget": {
         "max_tokens": 4080,
         "vllm_xargs": {"block_length": 4096, "cache": "none", "rule": "quota"},
@@ -30,87 +30,97 @@ HEAVY = {
 }
 
 
+def num_passes(server):
+    return server.metrics()["blockserve_passes_total"]
+
+
 @contextmanager
-def streaming(server, body):
-    """The request runs within this, and its client leaves at the end."""
-    body, leave = (
-        {"model": "model", "prompt": random_prompt(9), "stream": True, "ignore_eos": True} | body,
-        threading.Event(),
-    )
-    before = server.metrics()["blockserve_passes_total"]
+def running_in_background(server, fields):
+    """A context throughout which a streamed request runs. Its client then disconnects."""
+    body = {"model": "model", "prompt": random_prompt(9), "stream": True, "ignore_eos": True}
+    body |= fields
+    # With `watch`, the client gets a line after each pass, and so notices when to disconnect.
+    body["vllm_xargs"] = body.get("vllm_xargs", {}) | {"watch": True}
+    disconnect = threading.Event()
 
-    def read():
-        with requests.post(
-            f"{server.url}/v1/completions",
-            json=body,
-            headers=AUTH_HEADERS,
-            stream=True,
-            timeout=300,
-        ) as reply:
-            next((line for line in reply.iter_lines(chunk_size=None) if leave.is_set()), None)
+    def read_stream():
+        url = f"{server.url}/v1/completions"
+        response = requests.post(url, json=body, headers=AUTH_HEADERS, stream=True, timeout=300)
+        with response:
+            for _ in response.iter_lines(chunk_size=None):
+                if disconnect.is_set():
+                    break
 
-    body["vllm_xargs"] = body.get("vllm_xargs", {}) | {
-        "watch": True
-    }  # So that the reader wakes at each pass.
-    (reader := threading.Thread(target=read)).start()
+    num_passes_before = num_passes(server)
+    client = threading.Thread(target=read_stream)
+    client.start()
     try:
-        while server.metrics()["blockserve_passes_total"] < before + 2:
-            assert reader.is_alive()
+        while num_passes(server) < num_passes_before + 2:
+            assert client.is_alive()
             time.sleep(0.1)
         yield
-        assert reader.is_alive(), "the heavy request ended first"
+        assert client.is_alive(), "the background request ended too early"
     finally:
-        leave.set()
-        reader.join()
+        disconnect.set()
+        client.join()
 
 
-@pytest.mark.parametrize("name", HEAVY)
+@pytest.mark.parametrize("name", HEAVY_REQUESTS)
 def test_a_short_request_is_answered_beside_a_heavy_one(public_server, name):
-    short = {"max_tokens": 64, "vllm_xargs": {"rule": "quota", "steps": 2}}
-    alone = public_server.generate(random_prompt(9, 1), **short)
-    with streaming(public_server, HEAVY[name]):
-        before, began = public_server.metrics()["blockserve_passes_total"], time.monotonic()
-        assert public_server.generate(random_prompt(9, 1), **short) == alone
-        passes = public_server.metrics()["blockserve_passes_total"] - before
-        print(f"beside {name}: {time.monotonic() - began:.1f} s, {passes:.0f} passes")
-        assert passes < 200
+    def generate_short():
+        options = {"rule": "quota", "steps": 2}
+        return public_server.generate(random_prompt(9, seed=1), max_tokens=64, vllm_xargs=options)
+
+    alone = generate_short()
+
+    with running_in_background(public_server, HEAVY_REQUESTS[name]):
+        num_passes_before = num_passes(public_server)
+        start_time = time.monotonic()
+        beside_heavy = generate_short()
+        seconds = time.monotonic() - start_time
+        num_passes_taken = num_passes(public_server) - num_passes_before
+
+    print(f"beside {name}: {seconds:.1f} s, {num_passes_taken:.0f} passes")
+    assert beside_heavy == alone
+    assert num_passes_taken < 200
 
 
-def test_adapters_are_loaded_and_used_through_vllms_routes(public_server, tmp_path):
-    merged = saved(
-        "llada", tmp_path / "merged", adapter("llada", tmp_path / "lora", ["q_proj", "ff_out"], 1)
+def test_a_lora_loaded_by_route_matches_merged_weights_and_survives_a_failed_load(
+    public_server, tmp_path
+):
+    merged_weights = adapter("llada", tmp_path / "lora", ["q_proj", "ff_out"], seed=1)
+    merged_engine = Engine(saved("llada", tmp_path / "merged", merged_weights), enforce_eager=True)
+    prompt = random_prompt(20)
+    options = {"rule": "quota", "steps": 4}
+    no_end_tokens = {END_OF_TEXT: -100, END_OF_TURN: -100}
+    expected = merged_engine.generate_one(
+        prompt, greedy_params(32, options, logit_bias=no_end_tokens)
     )
-    bias, options = {END_OF_TEXT: -100, END_OF_TURN: -100}, {"rule": "quota", "steps": 4}
-    wanted = Engine(merged, enforce_eager=True).generate_one(
-        random_prompt(20), greedy_params(32, options, logit_bias=bias)
-    )
-    assert public_server.post(
-        "load_lora_adapter", lora_name="mine", lora_path=str(tmp_path / "lora")
-    ).ok
-    body = {"max_tokens": 32, "vllm_xargs": options, "logit_bias": bias}
-    assert (
-        public_server.generate(random_prompt(20), model="mine", **body)
-        == wanted
-        != public_server.generate(random_prompt(20), **body)
-    )
-    assert not public_server.post(
-        "load_lora_adapter", lora_name="none", lora_path=str(tmp_path / "missing")
-    ).ok
-    assert public_server.generate(random_prompt(20), model="mine", **body) == wanted
+
+    def load(name):
+        path = str(tmp_path / name)
+        return public_server.post("load_lora_adapter", lora_name=name, lora_path=path)
+
+    def generate(model):
+        return public_server.generate(
+            prompt, model=model, max_tokens=32, vllm_xargs=options, logit_bias=no_end_tokens
+        )
+
+    assert load("lora").ok
+    assert generate("lora") == expected
+    assert generate("model") != expected
+
+    assert not load("missing").ok
+    assert generate("lora") == expected
 
 
-def test_the_routes_that_the_key_leaves_open_are_those_in_the_docs(public_server):
-    paths = [
-        *requests.get(f"{public_server.url}/openapi.json", timeout=30).json()["paths"],
-        "/blockserve",
-    ]
-    left_open = [
-        path
-        for path in paths
-        if requests.get(public_server.url + path, timeout=30).status_code != 401
-    ]
+def test_the_docs_list_every_route_that_needs_no_api_key(public_server):
+    def get(path):
+        return requests.get(public_server.url + path, timeout=30)
+
+    paths = [*get("/openapi.json").json()["paths"], "/blockserve"]
+    open_paths = [path for path in paths if get(path).status_code != 401]
     docs = (ROOT / "docs/deployment.md").read_text()
-    assert (
-        "/invocations" in left_open
-        and [path for path in left_open if f"`{path}`" not in docs] == []
-    )
+
+    assert "/invocations" in open_paths
+    assert [path for path in open_paths if f"`{path}`" not in docs] == []

@@ -39,10 +39,10 @@ def test_the_flags_select_the_released_classes(flags):
 
     config = EngineArgs.from_cli_args(args).create_engine_config()
 
-    assert config.scheduler_config.get_scheduler_cls() is pkgutil.resolve_name(SCHEDULER_PATH)
-    assert pkgutil.resolve_name(config.parallel_config.worker_cls) is pkgutil.resolve_name(
-        WORKER_PATH
-    )
+    scheduler_class = config.scheduler_config.get_scheduler_cls()
+    worker_class = pkgutil.resolve_name(config.parallel_config.worker_cls)
+    assert scheduler_class is pkgutil.resolve_name(SCHEDULER_PATH)
+    assert worker_class is pkgutil.resolve_name(WORKER_PATH)
 
 
 def test_the_metrics_keep_their_names(server):

@@ -1,4 +1,7 @@
-"""Many clients, good and bad, on a KV pool that forces preemption. `make soak` sends 2,000 requests."""
+"""Many clients, good and bad, on a KV cache small enough to force preemption.
+
+`make soak` sends 2,000 requests.
+"""
 
 import os
 import random
@@ -9,11 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import requests
 from prompts import random_prompt
+from toys import MASK
 
 pytestmark = pytest.mark.slow
 
-NUM_REQUESTS, NUM_CLIENTS, NUM_KINDS = int(os.environ.get("SOAK_REQUESTS", 300)), 64, 40
-SECONDS = 1800
+NUM_REQUESTS = int(os.environ.get("SOAK_REQUESTS", 300))
+NUM_CLIENTS = 64
+NUM_DISTINCT_BODIES = 40
+TIME_LIMIT_SECONDS = 1800
+
 OPTIONS = [
     {},
     {"threshold": 0.5, "block_length": 16},
@@ -24,25 +31,14 @@ OPTIONS = [
     {"guidance": 0.5, "rule": "quota", "steps": 2, "end_tokens": "last", "decode_order": True},
     {"rule": "dream", "steps": 5},
 ]
-SAMPLING = [
+# In these lists, an entry that appears twice is chosen twice as often.
+SAMPLING_FIELDS = [
     {},
     {},
     {"temperature": 0.8, "seed": 5, "top_k": 10},
     {"frequency_penalty": 0.7, "logprobs": 2},
 ]
-INVALID = [
-    {"prompt": ""},
-    {"prompt": [9] * 512},
-    {"vllm_xargs": {"threshold": 7}},
-    {"vllm_xargs": {"blocklength": 8}},
-    {"prompt_logprobs": 1},
-    {"allowed_token_ids": [5]},
-    {"vllm_xargs": {f"key{n}": 1 for n in range(300_000)}},
-    {"allowed_token_ids": [7] * 2_000_000, "n": 64, "temperature": 1},
-    {"prompt": "fox " * 5_000_000, "truncate_prompt_tokens": 100},
-]
-# Their clients leave after the first chunk.
-HEAVY = [
+ABANDONED_FIELDS = [
     {},
     {},
     {"n": 200, "temperature": 1},
@@ -51,70 +47,98 @@ HEAVY = [
         "vllm_xargs": {"block_length": 512, "cache": "none", "rule": "quota", "watch": True},
     },
 ]
+INVALID_FIELDS = [
+    {"prompt": ""},
+    {"prompt": [9] * 512},
+    {"vllm_xargs": {"threshold": 7}},
+    {"vllm_xargs": {"blocklength": 8}},
+    {"prompt_logprobs": 1},
+    {"allowed_token_ids": [MASK]},
+    {"vllm_xargs": {f"key{index}": 1 for index in range(300_000)}},
+    {"allowed_token_ids": [7] * 2_000_000, "n": 64, "temperature": 1},
+    {"prompt": "fox " * 5_000_000, "truncate_prompt_tokens": 100},
+]
 
 
-def memory(server):
-    return sum(
-        process.memory_info().rss
-        for process in [server.process, *server.process.children(recursive=True)]
-    )
+def random_body(rng, prompt_seed):
+    return {
+        "prompt": random_prompt(rng.randint(1, 80), prompt_seed),
+        "max_tokens": rng.choice([8, 40, 200]),
+        "vllm_xargs": rng.choice(OPTIONS),
+        "ignore_eos": rng.random() < 0.7,
+        **rng.choice(SAMPLING_FIELDS),
+    }
 
 
-def test_soak(server):
-    rng, deadline = random.Random(0), time.monotonic() + SECONDS
-    kinds = [
-        {"prompt": random_prompt(rng.randint(1, 80), n), "max_tokens": rng.choice([8, 40, 200])}
-        | {"vllm_xargs": rng.choice(OPTIONS), "ignore_eos": rng.random() < 0.7}
-        | rng.choice(SAMPLING)
-        for n in range(NUM_KINDS)
-    ]
-    alone = [server.generate(**kind) for kind in kinds]
+# Each of these sends one request, and describes its outcome.
 
-    def client(number):
+
+def send_valid(server, body, expected_token_ids):
+    if server.generate(**body) == expected_token_ids:
+        return "same tokens"
+    return f"different tokens for {body}"
+
+
+def send_invalid(server, body, rng):
+    response = server.post(**body | rng.choice(INVALID_FIELDS), stream=rng.random() < 0.5)
+    return f"invalid, status {response.status_code}"
+
+
+def send_and_abandon(server, body, rng):
+    """The client disconnects after the first line of the stream."""
+    body = body | {"model": "model", "stream": True, "max_tokens": 256, "ignore_eos": True}
+    body |= rng.choice(ABANDONED_FIELDS)
+    url = f"{server.url}/v1/completions"
+    with requests.post(url, json=body, stream=True, timeout=120) as response:
+        assert next(response.iter_lines()).startswith((b"data: ", b": blockserve "))
+        return f"abandoned, status {response.status_code}"
+
+
+def resident_mib(server):
+    processes = [server.process, *server.process.children(recursive=True)]
+    return sum(process.memory_info().rss for process in processes) / 2**20
+
+
+def test_mixed_traffic_changes_no_output_and_leaks_nothing(server):
+    deadline = time.monotonic() + TIME_LIMIT_SECONDS
+    body_rng = random.Random(0)
+    bodies = [random_body(body_rng, seed) for seed in range(NUM_DISTINCT_BODIES)]
+    outputs_alone = [server.generate(**body) for body in bodies]
+
+    def send(request_number):
         assert time.monotonic() < deadline
-        own = random.Random(number)
-        kind = own.randrange(NUM_KINDS)
-        if number % 10 == 0:
-            return f"invalid {server.post(**kinds[kind] | own.choice(INVALID), stream=own.random() < 0.5).status_code}"
-        if number % 10 == 1:
-            body = kinds[kind] | {
-                "model": "model",
-                "stream": True,
-                "max_tokens": 256,
-                "ignore_eos": True,
-            }
-            body |= own.choice(HEAVY)
-            with requests.post(
-                f"{server.url}/v1/completions", json=body, stream=True, timeout=120
-            ) as reply:
-                assert next(reply.iter_lines()).startswith((b"data: ", b": blockserve "))
-                return f"left {reply.status_code}"
-        return (
-            "same" if server.generate(**kinds[kind]) == alone[kind] else f"different {kinds[kind]}"
-        )
+        rng = random.Random(request_number)
+        index = rng.randrange(NUM_DISTINCT_BODIES)
+        if request_number % 10 == 0:
+            return send_invalid(server, bodies[index], rng)
+        if request_number % 10 == 1:
+            return send_and_abandon(server, bodies[index], rng)
+        return send_valid(server, bodies[index], outputs_alone[index])
 
-    before, outcomes, used = server.metrics(), Counter(), []
+    before = server.metrics()
+    outcomes = Counter()
     with ThreadPoolExecutor(NUM_CLIENTS) as pool:
-        for done, outcome in enumerate(pool.map(client, range(NUM_REQUESTS)), 1):
+        for outcome in pool.map(send, range(NUM_REQUESTS)):
             outcomes[outcome] += 1
-            if done in (NUM_REQUESTS // 3, NUM_REQUESTS):
-                used.append(memory(server) / 2**20)
-    server.generate(
-        [1], max_tokens=1
-    )  # vLLM reports after a pass, so this one reports the last aborts.
+            if outcomes.total() == NUM_REQUESTS // 3:
+                warm_mib = resident_mib(server)
+    final_mib = resident_mib(server)
+
+    # vLLM updates its metrics only after a pass, so the last aborts need one more request.
+    server.generate([1], max_tokens=1)
     after = server.metrics()
-    preemptions = after["num_preemptions_total"] - before["num_preemptions_total"]
-    print(
-        dict(outcomes), f"{preemptions:.0f} preemptions; MiB after a third and at the end: {used}"
-    )
+    num_preemptions = after["num_preemptions_total"] - before["num_preemptions_total"]
+    print(f"{dict(outcomes)}; {num_preemptions:.0f} preemptions")
+    print(f"{warm_mib:.0f} MiB after a third of the requests, {final_mib:.0f} MiB at the end")
 
     tenth = NUM_REQUESTS // 10
-    assert outcomes == {"same": 8 * tenth, "invalid 400": tenth, "left 200": tenth}
-    assert preemptions > 0
-    assert (
-        after["kv_cache_usage_perc"]
-        == after["num_requests_running"]
-        == after["num_requests_waiting"]
-        == 0
-    )
-    assert used[1] <= 1.05 * used[0]
+    assert outcomes == {
+        "same tokens": 8 * tenth,
+        "invalid, status 400": tenth,
+        "abandoned, status 200": tenth,
+    }
+    assert num_preemptions > 0
+    assert after["kv_cache_usage_perc"] == 0
+    assert after["num_requests_running"] == 0
+    assert after["num_requests_waiting"] == 0
+    assert final_mib <= 1.05 * warm_mib

@@ -1,15 +1,18 @@
-"""Bad requests offline: a ValueError that names the cause, and the engine goes on."""
+"""Offline requests. A bad one raises a ValueError that names the cause, and the engine goes on."""
 
+import asyncio
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from prompts import greedy_params, random_prompt, token_prompt, user_message
-from toys import END_OF_TURN, MASK
+from toys import END_OF_TEXT, END_OF_TURN, MASK
 from vllm import SamplingParams, envs
 from vllm.sampling_params import BeamSearchParams, StructuredOutputsParams
 from vllm.v1.engine import EngineCoreRequest
+from vllm.v1.engine.async_llm import AsyncLLM
 
 from vllm_blockserve.frontend import validation
 
@@ -17,6 +20,7 @@ from vllm_blockserve.frontend import validation
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        # Values that are out of range, or that conflict.
         ({"block_length": 0}, "block_length=0 .* from 1 to"),
         ({"block_length": 8192}, r"block_length=8192 is above max_model_len \(4096\)"),
         ({"block_length": 7.5}, "block_length=7.5 .* whole number"),
@@ -33,6 +37,10 @@ from vllm_blockserve.frontend import validation
         ({"cache": "all"}, "cache='all' .* dual, prefix, none"),
         ({"confidence": "entropy"}, "confidence='entropy' .* rule='quota'"),
         ({"refresh_interval": 2, "cache": "none"}, "refresh_interval=2 .* cache='none'"),
+        ({f"key{index}": 1 for index in range(300)}, "300 keys, and the limit is 256"),
+        ({"rule": "dream", "block_length": 8}, "block_length=8 has no effect under rule='dream'"),
+        ({"confidence_top_p": 0.9}, "confidence_top_p=0.9 has no effect under rule='threshold'"),
+        # Misspelled names, and those of the authors' samplers.
         ({"treshold": 0.5}, "did you mean 'threshold'"),
         ({"block-length": 16}, "did you mean 'block_length'"),
         ({"block_size": 16}, "did you mean 'block_length'"),
@@ -42,9 +50,7 @@ from vllm_blockserve.frontend import validation
         ({"eos_penalty": 1}, "did you mean 'end_tokens'"),
         ({"logits_eos_inf": True}, "did you mean 'end_tokens'"),
         ({"alg_temp": 0.1}, "random orders"),
-        ({f"key{n}": 1 for n in range(300)}, "300 keys, and the limit is 256"),
-        ({"rule": "dream", "block_length": 8}, "block_length=8 has no effect under rule='dream'"),
-        ({"confidence_top_p": 0.9}, "confidence_top_p=0.9 has no effect under rule='threshold'"),
+        # Infilling, scoring and watching.
         ({"template": [7, 8]}, "the template has no mask"),
         ({"template": [MASK, 1024]}, "the template has the token id 1024"),
         ({"template": [MASK, 1.5]}, "template=.* a list of 1 to"),
@@ -53,6 +59,7 @@ from vllm_blockserve.frontend import validation
         ({"continuation": [7], "threshold": 0.5}, "threshold=0.5 has no effect on the score"),
         ({"samples": 5}, "samples=5 has no effect without continuation"),
         ({"watch": True}, "watch has no effect on a response that is not streamed"),
+        # Options of other models, and of the server.
         (
             {"editing_threshold": 0.5},
             "editing_threshold=0.5 is not supported for LLaDA: it was not trained to edit",
@@ -63,12 +70,12 @@ from vllm_blockserve.frontend import validation
         ({"kv_transfer_params": {"do_remote_decode": True}}, "kv_transfer_params is not supported"),
     ],
 )
-def test_a_bad_option(llada, options, message):
+def test_a_bad_option_is_rejected(llada, options, message):
     with pytest.raises(ValueError, match=message):
         llada.generate_one([1], greedy_params(8, options))
 
 
-def test_dream_needs_two_steps(dream):
+def test_dream_rejects_a_single_step(dream):
     with pytest.raises(ValueError, match="steps=1 is below 2"):
         dream.generate_one([1], greedy_params(8, {"rule": "quota", "steps": 1}))
 
@@ -96,7 +103,10 @@ def test_dream_needs_two_steps(dream):
             {"n": 1000, "allowed_token_ids": [7] * 9000},
             r"n has 900\d{4} prompt tokens and list entries",
         ),
-        ({"allowed_token_ids": [0], "extra_args": {"end_tokens": "never"}}, "leaves no token"),
+        (
+            {"allowed_token_ids": [END_OF_TEXT], "extra_args": {"end_tokens": "never"}},
+            "leaves no token",
+        ),
         ({"max_tokens": 2, "extra_args": {"template": [7, 7, MASK]}}, "max_tokens=2 .* at least 3"),
         (
             {"max_tokens": 3000, "extra_args": {"template": [MASK] * 3000 + [7] * 1096}},
@@ -116,10 +126,10 @@ def test_dream_needs_two_steps(dream):
         ({"seed": 2**70}, "seed has"),
     ],
 )
-def test_a_parameter_that_is_refused(llada, monkeypatch, params, message):
-    monkeypatch.setattr(
-        envs, "VLLM_MAX_STOP_STRINGS", 10_000
-    )  # On 0.35, vLLM's own limit would come before ours.
+def test_a_bad_sampling_parameter_is_rejected(llada, monkeypatch, params, message):
+    # vLLM 0.35 has a lower limit of its own, which would apply first.
+    monkeypatch.setattr(envs, "VLLM_MAX_STOP_STRINGS", 10_000)
+
     with pytest.raises(ValueError, match=message):
         llada.generate_one([1], SamplingParams(**params))
 
@@ -127,15 +137,22 @@ def test_a_parameter_that_is_refused(llada, monkeypatch, params, message):
 @pytest.mark.parametrize(
     ("name", "value"), [("top_p", 7), ("min_tokens", 9), ("presence_penalty", 5)]
 )
-def test_a_bad_value_that_is_set_afterwards(llada, name, value):
-    setattr(params := greedy_params(8), name, value)
+def test_a_bad_value_set_after_construction_is_rejected(llada, name, value):
+    params = greedy_params(8)
+    setattr(params, name, value)
+
     with pytest.raises(ValueError, match=name):
         llada.generate_one([1], params)
 
 
-def test_beam_search_is_refused(llada):
+def test_beam_search_is_rejected(llada):
     with pytest.raises(ValueError, match="beam search"):
         llada.llm.beam_search([token_prompt([1])], BeamSearchParams(beam_width=2, max_tokens=4))
+
+
+def test_a_priority_that_is_not_an_integer_is_rejected(llada):
+    with pytest.raises(ValueError, match="priority='high'"):
+        llada.add("a", [1], greedy_params(), priority="high")
 
 
 @pytest.mark.parametrize(
@@ -151,97 +168,129 @@ def test_beam_search_is_refused(llada):
     ],
     ids=lambda value: str(value)[:30],
 )
-def test_a_bad_prompt_and_the_others_go_on(llada, prompt, message):
-    wanted = llada.generate_one(random_prompt(9), greedy_params())
-    llada.add("other", random_prompt(9), greedy_params())
+def test_a_bad_prompt_is_rejected_and_a_running_request_goes_on(llada, prompt, message):
+    expected = llada.generate_one(random_prompt(9), greedy_params())
+    llada.add("running", random_prompt(9), greedy_params())
     llada.step()
+
     with pytest.raises(ValueError, match=message):
         llada.llm.generate([prompt], greedy_params(), use_tqdm=False)
-    assert llada.run_to_completion() == {"other": wanted}
+
+    assert llada.run_to_completion() == {"running": expected}
 
 
-def test_a_priority_that_is_no_integer(llada):
-    with pytest.raises(ValueError, match="priority='high'"):
-        llada.add("a", [1], greedy_params(), priority="high")
-
-
-def test_an_engine_request_that_the_caller_made(llada):
-    engine, params = llada.llm.llm_engine, greedy_params(16, {"block_length": 4, "threshold": 0.1})
-
-    def add_by_hand(name, prompt):
-        empty = dict.fromkeys(
-            ["mm_features", "pooling_params", "lora_request", "cache_salt", "data_parallel_rank"]
-        )
-        request = EngineCoreRequest(name, prompt, sampling_params=params, arrival_time=0.0, **empty)
-        engine.add_request(name, request, params)
-
-    wanted = llada.generate_one(random_prompt(9), params)
-    assert wanted != llada.generate_one(random_prompt(9), greedy_params(16))
-    add_by_hand("by hand", random_prompt(9))
-    processed = engine.input_processor.process_inputs(
-        "processed", token_prompt(random_prompt(9)), params, ("generate",)
-    )
-    engine.add_request("processed", processed, params)
-    with pytest.raises(ValueError, match="token id 1024"):
-        add_by_hand("bad", [1, 1024])
-    with pytest.raises(ValueError, match="empty"):
-        add_by_hand("bad", None)
-    assert llada.run_to_completion() == {"by hand": wanted, "processed": wanted}
-
-
-def test_numbers_from_numpy_and_torch(llada):
-    plain = greedy_params(8, {"threshold": 0.5}, seed=3, temperature=1.5)
-    theirs = greedy_params(
-        np.int64(8), {"threshold": torch.tensor(0.5)}, seed=np.int64(3), temperature=1.5
-    )
-    assert llada.generate_one(random_prompt(9), theirs) == llada.generate_one(
-        random_prompt(9), plain
-    )
-
-
-def test_a_chat_that_does_not_fit(llada):
+def test_a_chat_longer_than_max_model_len_is_rejected(llada):
     with pytest.raises(ValueError, match="4096"):
         llada.llm.chat(user_message(" fox" * 5000), use_tqdm=False)
 
 
-def test_options_are_read_as_people_send_them(llada):
+def prebuilt_request(request_id, prompt_token_ids, params):
+    """An engine request that has not been through vLLM's `process_inputs`."""
+    return EngineCoreRequest(
+        request_id=request_id,
+        prompt_token_ids=prompt_token_ids,
+        sampling_params=params,
+        arrival_time=0.0,
+        mm_features=None,
+        pooling_params=None,
+        lora_request=None,
+        cache_salt=None,
+        data_parallel_rank=None,
+    )
+
+
+def test_an_engine_request_from_the_caller_keeps_its_options(llada):
+    llm_engine = llada.llm.llm_engine
+    prompt = random_prompt(9)
+    params = greedy_params(16, {"block_length": 4, "threshold": 0.1})
+    expected = llada.generate_one(prompt, params)
+    assert expected != llada.generate_one(prompt, greedy_params(16))
+    processed = llm_engine.input_processor.process_inputs(
+        "processed", token_prompt(prompt), params, ("generate",)
+    )
+
+    llm_engine.add_request("prebuilt", prebuilt_request("prebuilt", prompt, params), params)
+    llm_engine.add_request("processed", processed, params)
+
+    assert llada.run_to_completion() == {"prebuilt": expected, "processed": expected}
+
+
+@pytest.mark.parametrize(("prompt", "message"), [([1, 1024], "token id 1024"), (None, "empty")])
+def test_a_bad_engine_request_from_the_caller_is_rejected(llada, prompt, message):
+    params = greedy_params()
+
+    with pytest.raises(ValueError, match=message):
+        llada.llm.llm_engine.add_request("bad", prebuilt_request("bad", prompt, params), params)
+
+
+def test_the_async_engine_also_rejects_a_bad_engine_request(llada):
+    # The request is rejected before anything else of the engine is needed.
+    async_engine = SimpleNamespace(input_processor=llada.llm.llm_engine.input_processor)
+    params = greedy_params()
+    request = prebuilt_request("bad", [1, 1024], params)
+
+    with pytest.raises(ValueError, match="token id 1024"):
+        asyncio.run(AsyncLLM.add_request(async_engine, "bad", request, params))
+
+
+def test_numbers_may_come_from_numpy_and_torch(llada):
+    python_params = greedy_params(8, {"threshold": 0.5}, seed=3, temperature=1.5)
+    array_params = greedy_params(
+        np.int64(8), {"threshold": torch.tensor(0.5)}, seed=np.int64(3), temperature=1.5
+    )
+
+    expected = llada.generate_one(random_prompt(9), python_params)
+    assert llada.generate_one(random_prompt(9), array_params) == expected
+
+
+def test_allowed_token_ids_may_be_a_tuple(llada):
+    assert set(llada.generate_one([1], greedy_params(4, allowed_token_ids=(7, 8)))) <= {7, 8}
+
+
+def test_options_may_be_spelled_loosely(llada):
+    def generate(options):
+        return llada.generate_one(random_prompt(20), greedy_params(48, options))
+
+    exact = {"threshold": 0.5, "block_length": 16, "suffix": "full"}
     loose = {
         "Rule": "Threshold ",
         "THRESHOLD": "0.5",
         "block_length": 16.0,
         "suffix": "Full",
         "cache": None,
+        "another_plugins_key": 1,
     }
-    plain = llada.generate_one(
-        random_prompt(20),
-        greedy_params(48, {"threshold": 0.5, "block_length": 16, "suffix": "full"}),
-    )
-    assert (
-        llada.generate_one(random_prompt(20), greedy_params(48, loose | {"another_plugins_key": 1}))
-        == plain
-    )
-    assert llada.generate_one(random_prompt(20), greedy_params(48)) != plain
+
+    expected = generate(exact)
+    assert generate(loose) == expected
+    assert generate(None) != expected
 
 
-def test_each_new_foreign_key_is_named_once_within_a_bound(llada, monkeypatch):
-    warned, front_end = [], llada.llm.llm_engine.input_processor.blockserve_validator
-    monkeypatch.setattr(front_end, "_warned_keys", set())
-    monkeypatch.setattr(validation.logger, "warning", lambda message, key: warned.append(key))
-    for keys in (["their_a"], ["their_a", "their_b"], [f"their_{n}" for n in range(200)]):
+def test_each_unknown_key_gets_one_warning_up_to_a_limit(llada, monkeypatch):
+    def send_keys(keys):
         llada.generate_one([1], greedy_params(1, dict.fromkeys(keys, 1)))
-    assert warned[:2] == ["their_a", "their_b"] and len(warned) == validation.MAX_WARNED_KEYS
+
+    warned_keys = []
+    validator = llada.llm.llm_engine.input_processor.blockserve_validator
+    monkeypatch.setattr(validator, "_warned_keys", set())
+    monkeypatch.setattr(validation.logger, "warning", lambda message, key: warned_keys.append(key))
+
+    send_keys(["their_a"])
+    send_keys(["their_a", "their_b"])
+    assert warned_keys == ["their_a", "their_b"]
+
+    send_keys([f"their_{index}" for index in range(200)])
+    assert len(warned_keys) == validation.MAX_WARNED_KEYS
 
 
-def test_a_request_is_not_changed_by_being_sent(llada):
+def test_the_callers_sampling_params_are_not_changed(llada):
     params = SamplingParams(
         max_tokens=9, bad_words=["fox"], extra_args={"Threshold": "0.5", "theirs": 1}
     )
-    before = repr(params)
-    assert (
-        llada.generate_one([1], params) == llada.generate_one([1], params)
-        and repr(params) == before
-    )
+    repr_before = repr(params)
 
+    first_output = llada.generate_one([1], params)
+    second_output = llada.generate_one([1], params)
 
-def test_allowed_token_ids_as_a_tuple(llada):
-    assert set(llada.generate_one([1], greedy_params(4, allowed_token_ids=(7, 8)))) <= {7, 8}
+    assert second_output == first_output
+    assert repr(params) == repr_before
