@@ -34,29 +34,29 @@ LABELS = ["model_name", "engine"]
 # Each counter's help text, by its name in `BlockSchedulerStats`.
 COUNTERS = {
     "passes": "Number of forward passes.",
-    "row_passes": "Number of scheduled requests, summed over forward passes.",
-    "computed_tokens": "Number of tokens computed by forward passes.",
+    "row_passes": "Number of requests, summed over forward passes.",
+    "computed_tokens": "Number of tokens that forward passes computed, drafts included.",
     "refresh_tokens": "Number of tokens computed by refreshes, prefills and commits.",
     "fixed_tokens": "Number of tokens unmasked, including those after a stop.",
-    "budget_used": "Fraction of the token budget used, summed over forward passes.",
+    "budget_used": "Share of the token budget in use, summed over forward passes.",
     "drafts_made": "Number of drafts computed.",
-    "drafts_taken": "Number of drafts accepted. Each saves its request a forward pass.",
+    "drafts_taken": "Number of drafts that were correct. Each saved its request a pass.",
 }
 RATIOS = {
     "tokens_fixed_per_pass": Ratio(
         numerator="fixed_tokens",
         denominator="row_passes",
-        help_text="Mean number of tokens unmasked per request and forward pass, since start-up.",
+        help_text="Tokens that a forward pass unmasks in one request. Mean since start-up.",
     ),
     "refresh_share": Ratio(
         numerator="refresh_tokens",
         denominator="computed_tokens",
-        help_text="Fraction of tokens computed by refreshes, prefills and commits, since start-up.",
+        help_text="Share of computed tokens that goes to refreshes, since start-up.",
     ),
     "budget_use": Ratio(
         numerator="budget_used",
         denominator="passes",
-        help_text="Mean fraction of the token budget used by a forward pass, since start-up.",
+        help_text="Share of the token budget that a forward pass uses. Mean since start-up.",
     ),
 }
 
