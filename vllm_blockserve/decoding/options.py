@@ -1,31 +1,27 @@
-"""Request and server options, and how they are read."""
+"""The request and server options, each declared once, and the functions that parse them.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+A test compares the tables in docs/reference/options.md with these declarations. Which options a
+model takes depends on its decoding scheme: see `unsupported_options` in `schemes.py`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from vllm_blockserve.decoding import spelling
-from vllm_blockserve.decoding.values import (
-    MAX_COUNT,
-    choice,
-    either,
-    number,
-    plain,
-    switch,
-    token_ids,
-)
+from pydantic import ValidationError
 
-CONFIG_KEY = "blockserve"
-MAX_FACTOR = 1000
-MAX_GUIDANCE = 100
-MAX_SAMPLES = 16_384
-MAX_POST_STEPS = 1024
-MAX_WAIT = 86_400
+from vllm_blockserve.decoding import spelling
+from vllm_blockserve.decoding.values import collect_specs, option, plain
+
+CONFIG_KEY = "blockserve"  # The key in --additional-config that holds the server options.
+MAX_COUNT = 1_000_000  # For counts of tokens. `ModelSpec` applies the model's own, lower limits.
 MAX_DRAFTS = 7
 MAX_EXTRA_ARGS = 256
 
 
 class OptionError(ValueError):
+    """A rejected option. Its `name` becomes the `param` of an HTTP error."""
+
     def __init__(self, name: str, message: str) -> None:
         super().__init__(message)
         self.name = name
@@ -33,28 +29,144 @@ class OptionError(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class RequestOptions:
-    block_length: int = 32
-    rule: str = "threshold"
-    threshold: float = 0.9
-    steps: int | None = None
-    factor: float = 1.0
-    suffix: int | Literal["full"] = 0
-    cache: str = "dual"
-    confidence: str = "probability"
-    refresh_interval: int = 1
-    sub_block_length: int | None = None
-    sub_block_cache: bool = False
-    editing_threshold: float | None = None
-    max_post_steps: int = 16
-    guidance: float = 0.0
-    end_tokens: str = "plain"
-    confidence_top_p: float | None = None
-    confidence_top_k: int | None = None
-    template: tuple[int, ...] | None = None
-    continuation: tuple[int, ...] | None = None
-    samples: int = 128
-    decode_order: bool = False
-    watch: bool = False
+    """How one request is decoded. Values are validated when they are parsed, not here."""
+
+    block_length: int = option(
+        32,
+        bounds=(1, MAX_COUNT),
+        help="How many tokens are denoised together. At most `max_model_len` and the token budget.",
+        other_names=("block_size", "bd_size"),
+    )
+    rule: Literal["threshold", "quota", "factor", "dream"] = option(
+        "threshold",
+        help="The unmasking rule: which masks a step unmasks. `dream` is Dream's own sampler.",
+        other_names=("remasking", "remasking_strategy", "alg", "algorithm"),
+    )
+    threshold: float = option(
+        0.9,
+        bounds=(0, 1),
+        help="Unmask every position that is this confident, and always the most confident one.",
+        only_for_rules=("threshold",),
+        other_names=("confidence_threshold",),
+    )
+    steps: int | None = option(
+        None,
+        bounds=(1, MAX_COUNT),
+        help="Under `quota`, the steps for each block: at most `block_length`, the default. Under "
+        "`dream`, the steps for the whole output: by default `max_tokens`.",
+        only_for_rules=("quota", "dream"),
+        other_names=("num_steps", "diffusion_steps", "denoising_steps"),
+    )
+    factor: float = option(
+        1.0,
+        bounds=(0, 1000),
+        help="Unmask in order of confidence, while the n-th has at least `1 - factor / (n + 1)`.",
+        only_for_rules=("factor",),
+    )
+    suffix: Literal["full"] | int = option(
+        0,
+        bounds=(0, MAX_COUNT),
+        help="How many masks the model sees after the current block. `full` reaches to "
+        "`max_tokens`, rounded up to whole blocks.",
+    )
+    cache: Literal["dual", "prefix", "none"] = option(
+        "dual",
+        help="What a block's steps compute after its first: the block (`dual`), the block and the "
+        "suffix (`prefix`), or the whole sequence (`none`).",
+        other_names=("use_cache", "dual_cache"),
+    )
+    confidence: Literal["probability", "margin", "entropy"] = option(
+        "probability",
+        help="The confidence metric: the proposed token's probability, the highest probability "
+        "less the second, or negative entropy (under `quota` and `dream` only).",
+    )
+    refresh_interval: int = option(
+        1,
+        bounds=(1, MAX_COUNT),
+        help="Only every n-th block recomputes the whole sequence. Above 1 this is approximate, "
+        "and a preemption can change the output.",
+    )
+    sub_block_length: int | None = option(
+        None,
+        bounds=(1, MAX_COUNT),
+        help="A block is unmasked from the left, in sub-blocks of this size. It must divide "
+        "`block_length`. By default 8 if that does, or else the whole block.",
+        other_names=("small_block_size",),
+    )
+    sub_block_cache: bool = option(
+        False,
+        help="Most steps compute only the current sub-block. This is approximate.",
+        other_names=("use_block_cache",),
+    )
+    editing_threshold: float | None = option(
+        None,
+        bounds=(0, 1),
+        help="A step also replaces an unmasked token if its new proposal is more confident than "
+        "this. The output then streams in whole blocks.",
+    )
+    max_post_steps: int = option(
+        16,
+        bounds=(0, 1024),
+        help="The most editing steps for a block that has no mask left.",
+        requires="editing_threshold",
+    )
+    guidance: float = option(
+        0.0,
+        bounds=(0, 100),
+        help="The scale of classifier-free guidance. Each step also computes the sequence with "
+        "its prompt masked.",
+        affects_scoring=True,
+        other_names=("cfg", "cfg_scale", "guidance_scale"),
+    )
+    end_tokens: Literal["plain", "never", "last"] = option(
+        "plain",
+        help="`never` bans end-of-text. `last` unmasks end tokens after all others, and leaves "
+        "them out of confidences.",
+        other_names=("logits_eos_inf", "confidence_eos_eot_inf", "eos_penalty"),
+    )
+    confidence_top_p: float | None = option(
+        None,
+        bounds=(0, 1),
+        help="The top-p filter for confidences, also at temperature 0. By default `top_p`.",
+        only_for_rules=("dream",),
+    )
+    confidence_top_k: int | None = option(
+        None,
+        bounds=(0, MAX_COUNT),
+        help="The top-k filter for confidences, also at temperature 0. By default `top_k`.",
+        only_for_rules=("dream",),
+    )
+    template: tuple[int, ...] | None = option(
+        None,
+        bounds=(1, MAX_COUNT),
+        help="The output, with a mask for each token to fill in. It may also be sent as text.",
+        per_request_only=True,
+    )
+    continuation: tuple[int, ...] | None = option(
+        None,
+        bounds=(1, MAX_COUNT),
+        help="Score these tokens. Their logprobs add up to an estimate of their log-likelihood.",
+        affects_scoring=True,
+        per_request_only=True,
+    )
+    samples: int = option(
+        128,
+        bounds=(1, 16_384),
+        help="The number of Monte Carlo samples for that estimate, each a forward pass.",
+        requires="continuation",
+        affects_scoring=True,
+        other_names=("mc_num",),
+    )
+    decode_order: bool = option(
+        False,
+        help="Also return, for each token, the pass that unmasked it.",
+        per_request_only=True,
+    )
+    watch: bool = option(
+        False,
+        help="Also stream the current block, masks included, after each pass.",
+        per_request_only=True,
+    )
 
 
 DEFAULT_OPTIONS = RequestOptions()
@@ -62,150 +174,113 @@ DEFAULT_OPTIONS = RequestOptions()
 
 @dataclass(frozen=True, slots=True)
 class ServerOptions:
-    policy: str = "step"
-    sort: bool = True
-    max_wait: float = 30.0
-    kernels: str = "auto"
-    drafts: int | Literal["auto"] = "auto"
-    defaults: RequestOptions = field(default=DEFAULT_OPTIONS)
+    """The engine's settings, from --additional-config."""
+
+    policy: Literal["step", "cycle"] = option(
+        "step",
+        help="The scheduling policy. `step` admits requests at every pass. `cycle` is the paper's "
+        "block-cycle scheduler.",
+    )
+    sort: bool = option(
+        True,
+        help="Under `cycle`, order the queue by prompt length. `step` orders it by arrival.",
+    )
+    max_wait: float = option(
+        30.0,
+        bounds=(0, 86_400),
+        help="A request that has waited this many seconds goes ahead of the others.",
+    )
+    kernels: Literal["auto", "triton", "torch"] = option(
+        "auto",
+        help="`auto` uses Triton on a GPU, and PyTorch for a kernel that fails its start-up "
+        "check. Under `triton` such a failure is an error.",
+    )
+    drafts: Literal["auto"] | int = option(
+        "auto",
+        bounds=(0, MAX_DRAFTS),
+        help="The most drafts for a request in one pass. `auto` drafts only into the spare "
+        "capacity that it measures at start-up.",
+    )
+    defaults: RequestOptions = DEFAULT_OPTIONS  # For the options that a request leaves out.
 
 
-COUNT = number(1, MAX_COUNT, whole=True)
-REQUEST_OPTION_SPECS: dict[str, Callable[[Any], Any]] = {
-    "block_length": COUNT,
-    "rule": choice("threshold", "quota", "factor", "dream"),
-    "threshold": number(0, 1),
-    "steps": COUNT,
-    "factor": number(0, MAX_FACTOR),
-    "suffix": either("full", number(0, MAX_COUNT, whole=True)),
-    "cache": choice("dual", "prefix", "none"),
-    "confidence": choice("probability", "margin", "entropy"),
-    "refresh_interval": COUNT,
-    "sub_block_length": COUNT,
-    "sub_block_cache": switch,
-    "editing_threshold": number(0, 1),
-    "max_post_steps": number(0, MAX_POST_STEPS, whole=True),
-    "guidance": number(0, MAX_GUIDANCE),
-    "end_tokens": choice("plain", "never", "last"),
-    "confidence_top_p": number(0, 1),
-    "confidence_top_k": number(0, MAX_COUNT, whole=True),
-    "template": token_ids,
-    "continuation": token_ids,
-    "samples": number(1, MAX_SAMPLES, whole=True),
-    "decode_order": switch,
-    "watch": switch,
-}
-SERVER_OPTION_SPECS: dict[str, Callable[[Any], Any]] = {
-    "policy": choice("step", "cycle"),
-    "sort": switch,
-    "max_wait": number(0, MAX_WAIT),
-    "kernels": choice("auto", "triton", "torch"),
-    "drafts": either("auto", number(0, MAX_DRAFTS, whole=True)),
-}
+REQUEST_OPTION_SPECS = collect_specs(RequestOptions)
+SERVER_OPTION_SPECS = collect_specs(ServerOptions)
 OPTION_SPECS = REQUEST_OPTION_SPECS | SERVER_OPTION_SPECS
-NO_DEFAULT = ("template", "continuation", "decode_order", "watch")
-RULES_READING = {
-    "threshold": ("threshold",),
-    "steps": ("quota", "dream"),
-    "factor": ("factor",),
-    "confidence_top_p": ("dream",),
-    "confidence_top_k": ("dream",),
-}
-NEEDS = {"samples": "continuation", "max_post_steps": "editing_threshold"}
+
+# With these, every pass computes the whole sequence.
 NO_CACHE_OPTIONS: dict[str, Any] = {"cache": "none", "suffix": "full", "refresh_interval": 1}
 
 
+def with_implied_options(options: RequestOptions, max_tokens: int) -> RequestOptions:
+    """Add the options that a continuation, a template or Dream's rule implies."""
+    if options.continuation:
+        return replace(options, **NO_CACHE_OPTIONS)
+    if options.rule == "dream":
+        output_len = len(options.template) if options.template else max_tokens
+        return replace(options, block_length=output_len, **NO_CACHE_OPTIONS)
+    if options.template:
+        return replace(options, suffix="full")
+    return options
+
+
 def foreign_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
-    """The keys of a request's `extra_args` that are not ours."""
+    """The keys that name no option. They may be another plugin's."""
     return [key for key in extra_args or {} if plain(key) not in OPTION_SPECS]
 
 
 def parse_request_options(
     extra_args: Mapping[str, Any] | None, defaults: RequestOptions
 ) -> RequestOptions:
+    """Apply a request's `extra_args` to the server's defaults."""
     if not extra_args:
         return defaults
-    if len(extra_args) > MAX_EXTRA_ARGS:
-        message = (
-            f"vllm_xargs (extra_args) has {len(extra_args)} keys, and the limit is {MAX_EXTRA_ARGS}"
-        )
-        raise OptionError("vllm_xargs", message)
-    for key in foreign_keys(extra_args):
-        if plain(key) == CONFIG_KEY:
+    _check_request_keys(extra_args)
+    values = _validate_values(extra_args)
+    for name in values:
+        if name in SERVER_OPTION_SPECS:
             raise OptionError(
-                key,
-                f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}",
+                name, f"{name} is a server option; set it in --additional-config, not in a request"
             )
-        if advice := spelling.advice(key, OPTION_SPECS, cutoff=0.75):
-            raise OptionError(key, f"{key!r:.80} is not an option; {advice}")
-    values = _read(extra_args)
-    for name in values.keys() & SERVER_OPTION_SPECS.keys():
-        raise OptionError(
-            name, f"{name} is a server option; set it in --additional-config, not in a request"
-        )
+
     options = replace(defaults, **values)
-    _refuse_idle(values, options)
-    if "steps" not in values and (steps := options.steps) is not None:
-        if (options.rule == "dream") != (
-            defaults.rule == "dream"
-        ):  # One counts for a block, one for the answer.
-            options = replace(options, steps=None)
-        elif options.rule != "dream":
-            options = replace(options, steps=min(steps, options.block_length))
+    for name, value in values.items():
+        if reason := _why_no_effect(name, options):
+            raise OptionError(name, f"{name}={value!r:.80} has no effect {reason}")
+    if "steps" not in values:
+        options = _adapt_default_steps(options, defaults)
     return options
 
 
 def parse_server_options(
     additional_config: Any, family_defaults: RequestOptions = DEFAULT_OPTIONS
 ) -> ServerOptions:
-    config = additional_config if isinstance(additional_config, Mapping) else {}
-    for key in config.keys() - {CONFIG_KEY}:
-        if plain(key) in OPTION_SPECS or spelling.nearest(key, [CONFIG_KEY], cutoff=0.75):
+    """Read --additional-config. A request option there replaces the model family's default."""
+    given = _find_server_options(additional_config)
+    _check_server_keys(given)
+
+    server_values = {}
+    request_values = {}
+    for name, value in _validate_values(given).items():
+        if OPTION_SPECS[name].per_request_only:
             raise OptionError(
-                key, f"--additional-config has {key!r}; our options go under the key {CONFIG_KEY!r}"
+                name, f"{name} belongs to one request, and has no default; send it in vllm_xargs"
             )
-    given = config.get(CONFIG_KEY) or {}
-    if not isinstance(given, Mapping):
-        raise OptionError(
-            CONFIG_KEY, f'{CONFIG_KEY}={given!r} must be an object, such as {{"policy": "cycle"}}'
-        )
-    for key in foreign_keys(given):
-        advice = (
-            spelling.advice(key, OPTION_SPECS, cutoff=0.6)
-            or f"the options are {', '.join(OPTION_SPECS)}"
-        )
-        raise OptionError(key, f"{key!r} is not a blockserve option; {advice}")
-    values = _read(given)
-    for name in values.keys() & NO_DEFAULT:
-        raise OptionError(
-            name, f"{name} belongs to one request, and has no default; send it in vllm_xargs"
-        )
-    defaults = {
-        option.name: values.pop(option.name)
-        for option in fields(RequestOptions)
-        if option.name in values
-    }
-    options = ServerOptions(**values, defaults=replace(family_defaults, **defaults))
-    if values.get("sort") and options.policy != "cycle":
+        if name in SERVER_OPTION_SPECS:
+            server_values[name] = value
+        else:
+            request_values[name] = value
+
+    options = ServerOptions(**server_values, defaults=replace(family_defaults, **request_values))
+    if server_values.get("sort") and options.policy != "cycle":
         raise OptionError(
             "sort", "sort=true has no effect under policy='step'; set policy='cycle' or drop it"
         )
     return options
 
 
-def with_implied_options(options: RequestOptions, max_tokens: int) -> RequestOptions:
-    """The options with those that a continuation, a template or Dream's rule implies."""
-    if options.continuation:
-        return replace(options, **NO_CACHE_OPTIONS)
-    if options.rule == "dream":
-        return replace(
-            options, block_length=len(options.template or ()) or max_tokens, **NO_CACHE_OPTIONS
-        )
-    return replace(options, suffix="full") if options.template else options
-
-
-def _read(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of the options that are ours, by their plain names."""
+def _validate_values(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The given options' values, by name. A value of None counts as not given."""
     values = {}
     for key, value in given.items():
         name = plain(key)
@@ -213,28 +288,91 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
             continue
         if name in values:
             raise OptionError(name, f"{name} is given twice, in different letter cases; keep one")
+        spec = OPTION_SPECS[name]
         try:
-            values[name] = OPTION_SPECS[name](value)
-        except ValueError as wanted:
+            values[name] = spec.validate(value)
+        except ValidationError:
             raise OptionError(
-                name, f"{name}={value!r:.80} is not valid; it must be {wanted}"
+                name, f"{name}={value!r:.80} is not valid; it must be {spec.allowed}"
             ) from None
     return values
 
 
-def _refuse_idle(given: dict[str, Any], options: RequestOptions) -> None:
-    """Refuse an option that the others leave with no effect."""
-    for name, value in given.items():
-        if options.continuation and name not in ("continuation", "samples", "guidance"):
-            why = "on the score of a continuation; drop it"
-        elif options.rule not in (rules := RULES_READING.get(name, (options.rule,))):
-            why = f"under rule={options.rule!r}; set rule={rules[0]!r} or drop it"
-        elif name in NEEDS and getattr(options, NEEDS[name]) is None:
-            why = f"without {NEEDS[name]}; set that or drop it"
-        elif options.rule == "dream" and name in ("block_length", *NO_CACHE_OPTIONS):
-            why = "under rule='dream', which computes the whole answer as one block; drop it"
-        elif options.template and name == "suffix" and value != "full":
-            why = "with a template, which every pass sees whole; drop it"
-        else:
+def _check_request_keys(extra_args: Mapping[str, Any]) -> None:
+    """Reject the unknown keys that were meant for BlockServe, and leave those of other plugins."""
+    if len(extra_args) > MAX_EXTRA_ARGS:
+        raise OptionError(
+            "vllm_xargs",
+            f"vllm_xargs (extra_args) has {len(extra_args)} keys, and the limit is "
+            f"{MAX_EXTRA_ARGS}",
+        )
+    for key in foreign_keys(extra_args):
+        if plain(key) == CONFIG_KEY:
+            raise OptionError(
+                key,
+                f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}",
+            )
+        if advice := spelling.advice_for_key(key, OPTION_SPECS, spelling.SHARED_KEY_SIMILARITY):
+            raise OptionError(key, f"{key!r:.80} is not an option; {advice}")
+
+
+def _why_no_effect(name: str, options: RequestOptions) -> str | None:
+    """Why the other options leave this one with no effect, if they do."""
+    spec = OPTION_SPECS[name]
+    if options.continuation and not spec.affects_scoring:
+        return "on the score of a continuation; drop it"
+    if spec.only_for_rules and options.rule not in spec.only_for_rules:
+        return f"under rule={options.rule!r}; set rule={spec.only_for_rules[0]!r} or drop it"
+    if spec.requires and getattr(options, spec.requires) is None:
+        return f"without {spec.requires}; set that or drop it"
+    # `with_implied_options` would overwrite the rest.
+    if options.rule == "dream" and (name == "block_length" or name in NO_CACHE_OPTIONS):
+        return "under rule='dream', which computes the whole output as one block; drop it"
+    if options.template and name == "suffix" and options.suffix != "full":
+        return "with a template, which every pass sees whole; drop it"
+    return None
+
+
+def _adapt_default_steps(options: RequestOptions, defaults: RequestOptions) -> RequestOptions:
+    """Fit the server's default `steps` to the request's own rule and block length."""
+    if options.steps is None:
+        return options
+    # Under Dream's rule it counts the steps of the whole output, and otherwise those of a block.
+    if (options.rule == "dream") != (defaults.rule == "dream"):
+        return replace(options, steps=None)
+    if options.rule == "dream":
+        return options
+    return replace(options, steps=min(options.steps, options.block_length))
+
+
+def _find_server_options(additional_config: Any) -> Mapping[str, Any]:
+    """BlockServe's part of --additional-config."""
+    if not isinstance(additional_config, Mapping):  # vLLM also takes any hashable object.
+        return {}
+    for key in additional_config:
+        if key == CONFIG_KEY:
             continue
-        raise OptionError(name, f"{name}={value!r:.80} has no effect {why}")
+        is_typo = spelling.closest_name(key, [CONFIG_KEY], spelling.SHARED_KEY_SIMILARITY)
+        if is_typo or plain(key) in OPTION_SPECS:
+            raise OptionError(
+                key,
+                f"--additional-config has {key!r}; BlockServe's options go under the key "
+                f"{CONFIG_KEY!r}",
+            )
+    given = additional_config.get(CONFIG_KEY) or {}
+    if not isinstance(given, Mapping):
+        raise OptionError(
+            CONFIG_KEY, f'{CONFIG_KEY}={given!r} must be an object, such as {{"policy": "cycle"}}'
+        )
+    return given
+
+
+def _check_server_keys(given: Mapping[str, Any]) -> None:
+    unknown_keys = foreign_keys(given)
+    if not unknown_keys:
+        return
+    key = unknown_keys[0]
+    advice = spelling.advice_for_key(key, OPTION_SPECS, spelling.SERVER_OPTION_SIMILARITY)
+    if advice is None:
+        advice = f"the options are {', '.join(OPTION_SPECS)}"
+    raise OptionError(key, f"{key!r} is not a blockserve option; {advice}")

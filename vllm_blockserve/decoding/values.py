@@ -1,60 +1,137 @@
-"""Readers of option values as people send them. Each raises a ValueError that says what it wants."""
+"""How an option is declared, and how pydantic validates a value against that declaration.
 
-import math
-from collections.abc import Callable
-from typing import Any
+Values come from JSON, command lines and NumPy, so their spelling is loose: "32" and 32.0 are the
+integer 32, and " Cycle" is "cycle".
+"""
 
-MAX_COUNT = 1_000_000
+import dataclasses
+import functools
+import operator
+from dataclasses import dataclass
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
+from pydantic import BeforeValidator, Field, StrictBool, StrictInt, TypeAdapter
 
-def number(low: float, high: float, whole: bool = False) -> Callable[[Any], float]:
-    def read(value: Any) -> float:
-        try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not low <= number <= high or (whole and not number.is_integer()):
-            raise ValueError(f"a {'whole ' * whole}number from {low} to {high}")
-        return int(number) if whole else number
+T = TypeVar("T")
 
-    return read
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
-def choice(*choices: str) -> Callable[[Any], str]:
-    def read(value: Any) -> str:
-        if not isinstance(value, str) or plain(value) not in choices:
-            raise ValueError(f"one of {', '.join(choices)}")
-        return plain(value)
+@dataclass(frozen=True, kw_only=True)
+class OptionSpec:
+    """The declaration of one option."""
 
-    return read
+    type: Any
+    default: Any
+    help: str
+    # The least and the greatest number, or length of a list.
+    bounds: tuple[int, int] | None = None
+    # What the authors' samplers call it. A user who sends one of these is told the right name.
+    other_names: tuple[str, ...] = ()
+
+    # A request that sets an option to no effect is rejected.
+    only_for_rules: tuple[str, ...] = ()
+    requires: str | None = None  # Another option, which must be set too.
+    affects_scoring: bool = False  # Whether it has an effect beside `continuation`.
+
+    per_request_only: bool = False  # Whether a server may not set a default for it.
+
+    @property
+    def allowed(self) -> str:
+        """The values that the option takes, in words."""
+        return " or ".join(form.description for form in self._forms)
+
+    def validate(self, value: Any) -> Any:
+        """Convert the value to the option's type, or raise pydantic's ValidationError."""
+        return self._adapter.validate_python(value)
+
+    @functools.cached_property
+    def _adapter(self) -> TypeAdapter:
+        union = functools.reduce(operator.or_, [form.pydantic_type for form in self._forms])
+        return TypeAdapter(union)
+
+    @property
+    def _forms(self) -> list["_Form"]:
+        is_union = get_origin(self.type) in (Union, UnionType)
+        members = get_args(self.type) if is_union else [self.type]
+        return [_form_of(member, self.bounds) for member in members if member is not NoneType]
 
 
-def switch(value: Any) -> bool:
-    if plain(value) not in ("true", "false", "1", "0"):
-        raise ValueError("true or false")
-    return plain(value) in ("true", "1")
+def option(default: T, **declaration: Any) -> T:
+    """Declare a dataclass field to be an option. The keywords are those of `OptionSpec`."""
+    return dataclasses.field(default=default, metadata={"option": declaration})
 
 
-def plain(word: Any) -> str:
-    return str(word).strip().lower()
+def collect_specs(options_class: type) -> dict[str, OptionSpec]:
+    """The options that a dataclass declares, by name."""
+    return {
+        field.name: OptionSpec(type=field.type, default=field.default, **field.metadata["option"])
+        for field in dataclasses.fields(options_class)
+        if "option" in field.metadata
+    }
 
 
-def token_ids(value: Any) -> tuple[int, ...]:
-    items = value.tolist() if hasattr(value, "tolist") else value
-    if not (
-        isinstance(items, list | tuple)
-        and 0 < len(items) <= MAX_COUNT
-        and set(map(type, items)) == {int}
-    ):
-        raise ValueError(f"a list of 1 to {MAX_COUNT} token ids")
-    return tuple(items)
+def plain(text: Any) -> str:
+    """A name or a choice in lower case, without surrounding spaces."""
+    return str(text).strip().lower()
 
 
-def either(word: str, other: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def read(value: Any) -> Any:
-        try:
-            return word if isinstance(value, str) and plain(value) == word else other(value)
-        except ValueError as wanted:
-            raise ValueError(f"{word!r} or {wanted}") from None
+class _Form(NamedTuple):
+    """One form that a value may take. `Literal["full"] | int` has two."""
 
-    return read
+    pydantic_type: Any
+    description: str
+
+
+def _form_of(declared_type: Any, bounds: tuple[int, int] | None) -> _Form:
+    if declared_type is bool:
+        return _Form(Annotated[StrictBool, BeforeValidator(_to_bool)], "true or false")
+
+    if get_origin(declared_type) is Literal:
+        choices = get_args(declared_type)
+        description = repr(choices[0]) if len(choices) == 1 else f"one of {', '.join(choices)}"
+        return _Form(Annotated[declared_type, BeforeValidator(_to_choice)], description)
+
+    assert bounds, f"an option of type {declared_type} needs bounds"
+    low, high = bounds
+    if declared_type == tuple[int, ...]:
+        # Without fail_fast, pydantic would build an error for each of a million bad entries.
+        length = Field(min_length=low, max_length=high, strict=True, fail_fast=True)
+        return _Form(
+            Annotated[tuple[StrictInt, ...], length, BeforeValidator(_to_tuple)],
+            f"a list of {low} to {high} token ids",
+        )
+
+    noun = {int: "a whole number", float: "a number"}[declared_type]
+    return _Form(
+        Annotated[declared_type, Field(ge=low, le=high), BeforeValidator(_to_number)],
+        f"{noun} from {low} to {high}",
+    )
+
+
+# These undo a loose spelling. For a value that they can't read they return None, which pydantic
+# then rejects.
+
+
+def _to_bool(value: Any) -> bool | None:
+    return _BOOLEANS.get(plain(value))
+
+
+def _to_choice(value: Any) -> str | None:
+    return plain(value) if isinstance(value, str) else None
+
+
+def _to_number(value: Any) -> float | None:
+    if isinstance(value, bool):
+        return None
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _to_tuple(value: Any) -> tuple | None:
+    if hasattr(value, "tolist"):  # An array or a tensor.
+        value = value.tolist()
+    return tuple(value) if isinstance(value, list | tuple) else None
