@@ -1,7 +1,11 @@
-"""What af123d7 and 4b7aaeb released keeps working. Add to these tables; never take from them."""
+"""Every option, command and path that has been released keeps working.
+
+Add to these tables, and never take from them. tests/server/test_released_server.py has the rest.
+"""
 
 import dataclasses
 import importlib.util
+from typing import Any, NamedTuple
 
 import pytest
 
@@ -13,37 +17,42 @@ from vllm_blockserve.decoding.options import (
 )
 from vllm_blockserve.toy import TOYS
 
-# Each option's default, and values that it takes.
+
+class Option(NamedTuple):
+    default: Any
+    values: list  # Its bounds, or all its choices.
+
+
 REQUEST_OPTIONS = {
-    "block_length": (32, [1, 1_000_000]),
-    "rule": ("threshold", ["threshold", "quota", "factor", "dream"]),
-    "threshold": (0.9, [0, 1]),
-    "steps": (None, [1, 1_000_000]),
-    "factor": (1.0, [0, 1000]),
-    "suffix": (0, [0, 1_000_000, "full"]),
-    "cache": ("dual", ["dual", "prefix", "none"]),
-    "confidence": ("probability", ["probability", "margin", "entropy"]),
-    "refresh_interval": (1, [1, 1_000_000]),
-    "sub_block_length": (None, [1, 1_000_000]),
-    "sub_block_cache": (False, [True, False]),
-    "editing_threshold": (None, [0, 1]),
-    "max_post_steps": (16, [0, 1024]),
-    "guidance": (0.0, [0, 100]),
-    "end_tokens": ("plain", ["plain", "never", "last"]),
-    "confidence_top_p": (None, [0, 1]),
-    "confidence_top_k": (None, [0, 1_000_000]),
-    "template": (None, [(7, 5)]),
-    "continuation": (None, [(7, 8)]),
-    "samples": (128, [1, 16_384]),
-    "decode_order": (False, [True, False]),
-    "watch": (False, [True, False]),
+    "block_length": Option(default=32, values=[1, 1_000_000]),
+    "rule": Option(default="threshold", values=["threshold", "quota", "factor", "dream"]),
+    "threshold": Option(default=0.9, values=[0, 1]),
+    "steps": Option(default=None, values=[1, 1_000_000]),
+    "factor": Option(default=1.0, values=[0, 1000]),
+    "suffix": Option(default=0, values=[0, 1_000_000, "full"]),
+    "cache": Option(default="dual", values=["dual", "prefix", "none"]),
+    "confidence": Option(default="probability", values=["probability", "margin", "entropy"]),
+    "refresh_interval": Option(default=1, values=[1, 1_000_000]),
+    "sub_block_length": Option(default=None, values=[1, 1_000_000]),
+    "sub_block_cache": Option(default=False, values=[True, False]),
+    "editing_threshold": Option(default=None, values=[0, 1]),
+    "max_post_steps": Option(default=16, values=[0, 1024]),
+    "guidance": Option(default=0.0, values=[0, 100]),
+    "end_tokens": Option(default="plain", values=["plain", "never", "last"]),
+    "confidence_top_p": Option(default=None, values=[0, 1]),
+    "confidence_top_k": Option(default=None, values=[0, 1_000_000]),
+    "template": Option(default=None, values=[(7, 5)]),
+    "continuation": Option(default=None, values=[(7, 8)]),
+    "samples": Option(default=128, values=[1, 16_384]),
+    "decode_order": Option(default=False, values=[True, False]),
+    "watch": Option(default=False, values=[True, False]),
 }
 SERVER_OPTIONS = {
-    "policy": ("step", ["step", "cycle"]),
-    "sort": (True, [True, False]),
-    "max_wait": (30, [0, 86_400]),
-    "kernels": ("auto", ["auto", "triton", "torch"]),
-    "drafts": ("auto", ["auto", 0, 7]),
+    "policy": Option(default="step", values=["step", "cycle"]),
+    "sort": Option(default=True, values=[True, False]),
+    "max_wait": Option(default=30, values=[0, 86_400]),
+    "kernels": Option(default="auto", values=["auto", "triton", "torch"]),
+    "drafts": Option(default="auto", values=["auto", 0, 7]),
 }
 # What must be given beside an option for it to have an effect.
 COMPANIONS = {
@@ -79,17 +88,17 @@ RUNNABLE_MODULES = [
 
 
 def each_value(options):
-    return [(name, value) for name, (_, values) in options.items() for value in values]
+    return [(name, value) for name, option in options.items() for value in option.values]
 
 
 def test_the_request_options_keep_their_defaults():
-    released = {name: default for name, (default, _) in REQUEST_OPTIONS.items()}
+    released = {name: option.default for name, option in REQUEST_OPTIONS.items()}
 
     assert dataclasses.asdict(RequestOptions()).items() >= released.items()
 
 
 def test_the_server_options_keep_their_defaults():
-    released = {name: default for name, (default, _) in SERVER_OPTIONS.items()}
+    released = {name: option.default for name, option in SERVER_OPTIONS.items()}
 
     assert dataclasses.asdict(parse_server_options({})).items() >= released.items()
 

@@ -53,7 +53,7 @@ class RequestOptions:
         None,
         bounds=(1, MAX_COUNT),
         help="Under `quota`, the steps for each block: at most `block_length`, the default. Under "
-        "`dream`, the steps for the whole output: by default `max_tokens`.",
+        "`dream`, the steps for the whole reply: by default `max_tokens`.",
         only_for_rules=("quota", "dream"),
         other_names=("num_steps", "diffusion_steps", "denoising_steps"),
     )
@@ -84,7 +84,7 @@ class RequestOptions:
         1,
         bounds=(1, MAX_COUNT),
         help="Only every n-th block recomputes the whole sequence. Above 1 this is approximate, "
-        "and a preemption can change the output.",
+        "and a preemption can change the reply.",
     )
     sub_block_length: int | None = option(
         None,
@@ -102,7 +102,7 @@ class RequestOptions:
         None,
         bounds=(0, 1),
         help="A step also replaces an unmasked token if its new proposal is more confident than "
-        "this. The output then streams in whole blocks.",
+        "this. The reply then streams in whole blocks.",
     )
     max_post_steps: int = option(
         16,
@@ -139,7 +139,7 @@ class RequestOptions:
     template: tuple[int, ...] | None = option(
         None,
         bounds=(1, MAX_COUNT),
-        help="The output, with a mask for each token to fill in. It may also be sent as text.",
+        help="The reply, with a mask for each token to fill in. It may also be sent as text.",
         per_request_only=True,
     )
     continuation: tuple[int, ...] | None = option(
@@ -327,7 +327,7 @@ def _why_no_effect(name: str, options: RequestOptions) -> str | None:
         return f"without {spec.requires}; set that or drop it"
     # `with_implied_options` would overwrite the rest.
     if options.rule == "dream" and (name == "block_length" or name in NO_CACHE_OPTIONS):
-        return "under rule='dream', which computes the whole output as one block; drop it"
+        return "under rule='dream', which computes the whole reply as one block; drop it"
     if options.template and name == "suffix" and options.suffix != "full":
         return "with a template, which every pass sees whole; drop it"
     return None
@@ -337,7 +337,7 @@ def _adapt_default_steps(options: RequestOptions, defaults: RequestOptions) -> R
     """Fit the server's default `steps` to the request's own rule and block length."""
     if options.steps is None:
         return options
-    # Under Dream's rule it counts the steps of the whole output, and otherwise those of a block.
+    # Under Dream's rule it counts the steps of the whole reply, and otherwise those of a block.
     if (options.rule == "dream") != (defaults.rule == "dream"):
         return replace(options, steps=None)
     if options.rule == "dream":
