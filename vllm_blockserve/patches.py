@@ -1,20 +1,26 @@
-"""Every patch of vLLM."""
+"""How the plugin patches vLLM, and the table of all its patches.
+
+A patch is written beside the code that needs it, with `patch` or `replace`, and listed in
+`PATCHES`. Tests compare that table with the source, with the installed vLLM and with
+docs/design/patches.md.
+"""
+
+from __future__ import annotations
 
 import functools
 import pkgutil
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from vllm.config import ModelConfig
 
 
 def wraps(owner: object, name: str) -> Callable[[Callable], None]:
-    """Replace a method by the decorated function, which gets the original as its first argument."""
-
     def install(wrapper: Callable) -> None:
-        stock = getattr(owner, name)
-        setattr(
-            owner,
-            name,
-            functools.wraps(stock)(lambda *args, **kwargs: wrapper(stock, *args, **kwargs)),
-        )
+        original = getattr(owner, name)
+        setattr(owner, name, functools.wraps(original)(lambda *a, **k: wrapper(original, *a, **k)))
 
     return install
 
@@ -24,9 +30,17 @@ def patch(target: str) -> Callable[[Callable], None]:
 
     That function gets the original as its first argument.
     """
-    module, _, qualified_name = target.partition(":")
-    owner, _, name = qualified_name.rpartition(".")
-    return wraps(pkgutil.resolve_name(f"{module}:{owner}"), name)
+
+    def install(wrapper: Callable) -> None:
+        original = pkgutil.resolve_name(target)
+
+        @functools.wraps(original)
+        def patched(*args: Any, **kwargs: Any) -> Any:
+            return wrapper(original, *args, **kwargs)
+
+        replace(target, patched)
+
+    return install
 
 
 def replace(target: str, value: object) -> None:
@@ -34,3 +48,292 @@ def replace(target: str, value: object) -> None:
     module, _, qualified_name = target.partition(":")
     owner, _, name = qualified_name.rpartition(".")
     setattr(pkgutil.resolve_name(f"{module}:{owner}"), name, value)
+
+
+# If vLLM stopped calling one of these, a diffusion model could run and give wrong tokens. So the
+# plugin checks that they have run.
+PARSE_CONFIG = "vllm.transformers_utils.config:HFConfigParser.parse"
+CHECK_FLAGS = (
+    "vllm.engine.arg_utils:EngineArgs._set_default_chunked_prefill_and_prefix_caching_args"
+)
+SET_TOKEN_BUDGET = (
+    "vllm.engine.arg_utils:EngineArgs._set_default_max_num_seqs_and_batched_tokens_args"
+)
+UPDATE_CONFIG = "vllm.model_executor.models.config:MODELS_CONFIG_MAP"
+VALIDATE_REQUEST = "vllm.v1.engine.input_processor:InputProcessor.process_inputs"
+
+
+class NotRunError(RuntimeError):
+    """vLLM has bypassed a patch that correctness rests on."""
+
+    def __init__(self, target: str) -> None:
+        super().__init__(
+            f"vllm-blockserve's patch of {target} did not run, and a diffusion model can't be "
+            "served without it. Build the engine from EngineArgs, and add requests through LLM, "
+            "LLMEngine or AsyncLLM. If you did, another plugin or a modified vLLM bypasses it."
+        )
+
+
+def record_run(model_config: ModelConfig, target: str) -> None:
+    """Note on the config that a patch has run for it. The note travels to the engine's process."""
+    vars(model_config).setdefault("blockserve_patches_run", set()).add(target)
+
+
+def check_config_patches_ran(model_config: ModelConfig) -> None:
+    for target in (CHECK_FLAGS, SET_TOKEN_BUDGET, UPDATE_CONFIG):
+        if target not in getattr(model_config, "blockserve_patches_run", ()):
+            raise NotRunError(target)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patch:
+    """An entry of the table: the changes to vLLM that one file makes for one reason."""
+
+    file: str  # Within this package.
+    targets: list[str]
+    reason: str
+    removed_by: str  # The change in vLLM that would make it needless.
+    # Whether the file assigns to a registry or to the model's own layers, and so calls neither
+    # `patch` nor `replace`.
+    by_assignment: bool = False
+
+
+PATCHES = [
+    # Configuration
+    Patch(
+        file="config/scheduler_flag.py",
+        targets=["vllm.engine.arg_utils:EngineArgs.add_cli_args"],
+        reason="Adds `--scheduler blockserve`.",
+        removed_by="Flags from general plugins.",
+    ),
+    Patch(
+        file="config/hf_config_parser.py",
+        targets=[PARSE_CONFIG],
+        reason="Reads a diffusion checkpoint's `config.json` with its family's class, and "
+        "registers nothing with transformers.",
+        removed_by="Config classes that are chosen by a config's fields, for vLLM alone.",
+    ),
+    Patch(
+        file="config/hf_config_parser.py",
+        targets=["vllm.engine.arg_utils:EngineArgs.create_model_config"],
+        reason="Shows that parser the flags. A checkpoint that vLLM serves too is a diffusion "
+        "model only if they ask for BlockServe.",
+        removed_by="Config parsers that get the engine's arguments.",
+    ),
+    Patch(
+        file="config/engine_args.py",
+        targets=["vllm.config:ModelConfig._apply_dict_overrides"],
+        reason="Makes `--hf-overrides` act as an edit of `config.json`, also on the fields that "
+        "a family derives from it.",
+        removed_by="Overrides that are applied before the config is built.",
+    ),
+    Patch(
+        file="config/engine_args.py",
+        targets=[CHECK_FLAGS, SET_TOKEN_BUDGET],
+        reason="Rejects the flags that can't work, and sets the defaults. Only here is the model "
+        "known while an unset flag can still be told from a given one.",
+        removed_by="A hook for an architecture that sees `EngineArgs` before its defaults are set.",
+    ),
+    Patch(
+        file="models/registry.py",
+        targets=[UPDATE_CONFIG],
+        reason="Registers the hook that selects the scheduler, the worker and the attention mode.",
+        removed_by="A config hook as an argument of `ModelRegistry.register_model`.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="config/engine_args.py",
+        targets=["vllm.engine.arg_utils:EngineArgs.create_engine_config"],
+        reason="Stops start-up unless the two entries above have run.",
+        removed_by="The same changes that remove those.",
+    ),
+    Patch(
+        file="models/registry.py",
+        targets=["vllm.tokenizers.hf:CachedHfTokenizer.from_pretrained"],
+        reason="Loads Dream's tokenizer with no remote code. Its class is in transformers' table "
+        "only during this call.",
+        removed_by="Tokenizer classes that are registered by name, for vLLM alone.",
+    ),
+    # Requests
+    Patch(
+        file="frontend/entry_points.py",
+        targets=["vllm.v1.engine.input_processor:InputProcessor.__init__", VALIDATE_REQUEST],
+        reason="Validates each request and parses its options before it reaches the engine core, "
+        "where an error would end every request.",
+        removed_by="A plugin hook that can validate and rewrite a request.",
+    ),
+    Patch(
+        file="frontend/entry_points.py",
+        targets=[
+            "vllm.v1.engine.llm_engine:LLMEngine.add_request",
+            "vllm.v1.engine.async_llm:AsyncLLM.add_request",
+        ],
+        reason="Does the same for an `EngineCoreRequest` that the caller built.",
+        removed_by="`add_request` no longer taking one.",
+    ),
+    Patch(
+        file="frontend/entry_points.py",
+        targets=["vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests"],
+        reason="Makes every bad offline request a `ValueError`, also one that vLLM rejects.",
+        removed_by="`VLLMValidationError` being a `ValueError`.",
+    ),
+    Patch(
+        file="frontend/entry_points.py",
+        targets=[
+            "vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search"
+        ],
+        reason="Rejects beam search, which the engine would see as ordinary one-token requests.",
+        removed_by="A way for a model to say that it is not autoregressive.",
+    ),
+    Patch(
+        file="frontend/entry_points.py",
+        targets=["vllm.v1.engine.async_llm:AsyncLLM.generate"],
+        reason="Rejects a bad request before its stream opens with a 200, and passes "
+        "`decode_order` and `open_block` on to the HTTP response.",
+        removed_by="Validation before a stream opens, and a field for plugins in responses.",
+    ),
+    Patch(
+        file="frontend/entry_points.py",
+        targets=["vllm.v1.engine.async_llm:AsyncLLM.shutdown"],
+        reason="Ends the open streams. Once vLLM has stopped its output handler they never end, "
+        "and the server waits for them.",
+        removed_by="`shutdown` failing the open requests itself.",
+    ),
+    # HTTP
+    Patch(
+        file="frontend/routes.py",
+        targets=[
+            "vllm.entrypoints.openai.completion.serving:OpenAIServingCompletion.create_completion",
+            "vllm.entrypoints.openai.chat_completion.serving:"
+            "OpenAIServingChat.create_chat_completion",
+            "vllm.entrypoints.openai.chat_completion.batch_serving:"
+            "OpenAIServingChatBatch.create_batch_chat_completion",
+            "vllm.entrypoints.openai.responses.serving:OpenAIServingResponses.create_responses",
+            "vllm.entrypoints.anthropic.serving:AnthropicServingMessages.create_messages",
+            "vllm.entrypoints.scale_out.token_in_token_out.serving:ServingTokens.serve_tokens",
+            "vllm.entrypoints.generate.generative_scoring.serving:"
+            "ServingGenerativeScoring.create_generative_scoring",
+            "vllm.entrypoints.scale_out.render.serving:ServingRender.render_chat_request",
+            "vllm.entrypoints.scale_out.render.serving:ServingRender.render_completion_request",
+            "vllm.entrypoints.scale_out.render.serving:ServingRender.render_responses_request",
+        ],
+        reason="Checks the HTTP fields that never reach `SamplingParams`, and turns the field "
+        "`suffix` into a template.",
+        removed_by="A plugin hook on each route's parsed request.",
+    ),
+    Patch(
+        file="frontend/routes.py",
+        targets=[
+            "vllm.entrypoints.openai.responses.serving:"
+            "OpenAIServingResponses._generate_with_builtin_tools"
+        ],
+        reason="Validates a request to `/v1/responses`, which calls `generate` only after its "
+        "stream has opened.",
+        removed_by="Validation before a stream opens.",
+    ),
+    Patch(
+        file="frontend/routes.py",
+        targets=["vllm.entrypoints.launchers.app:register_api_routers"],
+        reason="Adds the middleware and the page at `/blockserve`. An endpoint plugin loads only "
+        "if the user names it in `VLLM_PLUGINS`.",
+        removed_by="Endpoint plugins that a model can turn on.",
+    ),
+    # Outputs and metrics
+    Patch(
+        file="frontend/extra_outputs.py",
+        targets=[
+            "vllm.v1.engine.output_processor:OutputProcessor.process_outputs",
+            "vllm.v1.engine.output_processor:RequestState._new_completion_output",
+        ],
+        reason="Moves `decode_order` and `open_block` from `kv_transfer_params`, in which they "
+        "leave the engine core, to the `CompletionOutput`.",
+        removed_by="A field for plugins in `EngineCoreOutput` and `CompletionOutput`.",
+    ),
+    Patch(
+        file="frontend/metrics.py",
+        targets=[
+            "vllm.v1.metrics.loggers:StatLoggerManager.__init__",
+            "vllm.v1.metrics.loggers:StatLoggerManager.record",
+        ],
+        reason="Exports the `vllm:blockserve_` metrics. Their counts arrive in "
+        "`kv_connector_stats`, and must be taken out before vLLM's loggers read that.",
+        removed_by="A field for plugins in `SchedulerStats`.",
+    ),
+    # The scheduler and the worker
+    Patch(
+        file="scheduler/grammar.py",
+        targets=["vllm.v1.structured_output.backend_outlines:OutlinesBackend.__post_init__"],
+        reason="Lets Outlines roll back a run of tokens. It takes its limit from the speculative "
+        "config, which a diffusion model lacks.",
+        removed_by="Rollback with no limit, as in the other backends.",
+    ),
+    Patch(
+        file="worker/attention.py",
+        targets=["vllm.v1.attention.backends.triton_attn:TritonAttentionImpl.do_kv_cache_update"],
+        reason="Writes KV with BlockServe's kernel, in each layer of this or any other backend.",
+        removed_by="A way for a plugin to supply the KV write.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="worker/attention.py",
+        targets=["vllm.v1.attention.backend:AttentionImpl.forward"],
+        reason="Pads the queries of each sliding-window layer. Backends place the window as if "
+        "the queries ended the sequence.",
+        removed_by="Backends that take the queries' positions.",
+        by_assignment=True,
+    ),
+    # Only on a CPU
+    Patch(
+        file="worker/cpu/worker.py",
+        targets=["vllm.v1.attention.backends.cpu_attn:CPUAttentionBackendImpl.forward"],
+        reason="Computes attention over a whole sequence with PyTorch's dense kernel, which is "
+        "faster there than the paged one.",
+        removed_by="A paged CPU kernel that is as fast.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="worker/cpu/model.py",
+        targets=["vllm.model_executor.model_loader.utils:get_model_architecture"],
+        reason="Adds the CPU's optimizations to the model's class, before its weights are loaded.",
+        removed_by="A hook between building a model and loading its weights.",
+    ),
+    Patch(
+        file="compat.py",
+        targets=[
+            "vllm.model_executor.layers.linear:"
+            "UnquantizedLinearMethod.process_weights_after_loading"
+        ],
+        reason="Keeps each layer's weights unpacked, so that they can be multiplied in float32 "
+        "and updated in place.",
+        removed_by="A way for a plugin to supply the CPU's matmul.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="compat.py",
+        targets=[
+            "vllm.lora.ops.torch_ops.lora_ops:bgmv_expand",
+            "vllm.lora.ops.torch_ops.lora_ops:bgmv_expand_slice",
+            "vllm.lora.punica_wrapper.punica_cpu:bgmv_expand",
+            "vllm.lora.punica_wrapper.punica_cpu:bgmv_expand_slice",
+        ],
+        reason="Keeps a LoRA from the tokens that have none. vLLM 0.32 gives them the last one.",
+        removed_by="The fix in vLLM 0.35, where this is not applied.",
+    ),
+    Patch(
+        file="worker/cpu/moe.py",
+        targets=[
+            "vllm.model_executor.layers.fused_moe.experts.cpu_moe:CPUUnquantizedExperts.apply"
+        ],
+        reason="Under expert parallelism, computes only this rank's experts.",
+        removed_by="A CPU MoE kernel that reads `expert_map`.",
+    ),
+    Patch(
+        file="worker/cpu/ray.py",
+        targets=[
+            "vllm.platforms.cpu:CpuPlatform.ray_device_key",
+            "vllm.v1.executor.ray_executor_v2:RayWorkerProc",
+        ],
+        reason="Has Ray place the workers by CPUs. vLLM places them by accelerators.",
+        removed_by="Ray support in the CPU platform.",
+    ),
+]

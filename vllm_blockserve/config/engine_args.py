@@ -1,190 +1,255 @@
-"""Settle vLLM's engine settings for our models: fill in what the user left unset, and refuse what can't work."""
+"""A diffusion model's `EngineArgs`: rejects the flags that can't work, and sets the defaults."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from vllm.config import EPLBConfig, ModelConfig
+from transformers import PretrainedConfig
+from vllm.config import EPLBConfig, ModelConfig, VllmConfig
 from vllm.engine.arg_utils import EngineArgs
 from vllm.logger import init_logger
 from vllm.platforms import current_platform
 from vllm.transformers_utils.config import patch_rope_parameters
 from vllm.transformers_utils.repo_utils import file_or_path_exists
+from vllm.usage.usage_lib import UsageContext
 
-from vllm_blockserve import compat
+from vllm_blockserve import compat, patches
 from vllm_blockserve.config import support
 from vllm_blockserve.config.hf_config_parser import opt_in_flag
 from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHEDULER_CLASS
 from vllm_blockserve.config.vllm_config import WORKER_CLASS
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import ModelFamily, is_blockserve_model
-from vllm_blockserve.patches import wraps
+from vllm_blockserve.patches import patch
 
 logger = init_logger("vllm.blockserve")
 
-# vLLM's default budget is smaller on some devices, and would cut LLaDA's context short.
+# vLLM's default is smaller on some devices, and would cut LLaDA's context short.
 MIN_DEFAULT_TOKEN_BUDGET = 4096
-# Values that ask for nothing but what we do anyway.
-HARMLESS = {
-    "scheduler_cls": (SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS),
-    "worker_cls": (WORKER_CLASS,),
-    "runner": ("generate",),
-    "convert": ("none",),
-    "model_impl": ("vllm",),
-    "enable_chunked_prefill": (False,),
-    "enable_prefix_caching": (False,),
-    "async_scheduling": (False,),
-    "eplb_config": (
-        EPLBConfig(num_redundant_experts=0),
-    ),  # vLLM writes this back when it makes a configuration.
+
+# An otherwise rejected flag may have these values, which ask for what BlockServe does anyway.
+ACCEPTED_VALUES: dict[str, list[Any]] = {
+    "scheduler_cls": [SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS],
+    "worker_cls": [WORKER_CLASS],
+    "runner": ["generate"],
+    "convert": ["none"],
+    "model_impl": ["vllm"],
+    "enable_chunked_prefill": [False],
+    "enable_prefix_caching": [False],
+    "async_scheduling": [False],
+    # vLLM writes this back into the arguments when it builds a config from them.
+    "eplb_config": [EPLBConfig(num_redundant_experts=0)],
 }
 
 
 def install() -> None:
-    @wraps(ModelConfig, "_apply_dict_overrides")
-    def override_as_edits(
-        stock: Callable, model_config: Any, config: Any, overrides: dict[str, Any]
+    @patch("vllm.config:ModelConfig._apply_dict_overrides")
+    def apply_hf_overrides(
+        original: Callable,
+        model_config: ModelConfig,
+        hf_config: PretrainedConfig,
+        overrides: dict[str, Any],
     ) -> None:
-        if not isinstance(config, ModelFamily):
-            return stock(model_config, config, overrides)
-        config.update(overrides)
-        patch_rope_parameters(config)
-
-    # These two run once the model is known, and while unset flags can still be told from given ones.
-
-    @wraps(EngineArgs, "_set_default_chunked_prefill_and_prefix_caching_args")
-    def settle_flags(stock: Callable, args: Any, model_config: Any) -> None:
-        if is_blockserve_model(model_config):
-            refuse_flags(args, model_config)
-            settle_defaults(args, model_config)
+        if isinstance(hf_config, ModelFamily):
+            hf_config.update(overrides)
+            patch_rope_parameters(hf_config)
         else:
-            refuse_for_other_model(args, model_config)
-            stock(args, model_config)
+            original(model_config, hf_config, overrides)
 
-    @wraps(EngineArgs, "_set_default_max_num_seqs_and_batched_tokens_args")
-    def settle_limits(
-        stock: Callable, args: Any, usage_context: Any, model_config: Any, *rest: Any
+    # vLLM calls the next two once the model is known, and while a flag that the user left unset
+    # can still be told from one that was given.
+
+    @patch("vllm.engine.arg_utils:EngineArgs._set_default_chunked_prefill_and_prefix_caching_args")
+    def check_flags(original: Callable, args: EngineArgs, model_config: ModelConfig) -> None:
+        if is_blockserve_model(model_config):
+            _reject_unsupported_flags(args, model_config)
+            _set_defaults(args, model_config)
+            patches.record_run(model_config, patches.CHECK_FLAGS)
+        else:
+            _reject_blockserve_flags(args, model_config)
+            original(args, model_config)
+
+    @patch("vllm.engine.arg_utils:EngineArgs._set_default_max_num_seqs_and_batched_tokens_args")
+    def set_token_budget(
+        original: Callable,
+        args: EngineArgs,
+        usage_context: UsageContext | None,
+        model_config: ModelConfig,
+        *other_args: Any,
     ) -> None:
         if is_blockserve_model(model_config):
-            settle_lengths(args, usage_context, model_config)
-        stock(args, usage_context, model_config, *rest)
+            _fit_sequences_in_budget(args, usage_context, model_config)
+            patches.record_run(model_config, patches.SET_TOKEN_BUDGET)
+        original(args, usage_context, model_config, *other_args)
+
+    @patch("vllm.engine.arg_utils:EngineArgs.create_engine_config")
+    def check_patches_ran(original: Callable, *args: Any, **kwargs: Any) -> VllmConfig:
+        vllm_config = original(*args, **kwargs)
+        if is_blockserve_model(vllm_config.model_config):
+            patches.check_config_patches_ran(vllm_config.model_config)
+        return vllm_config
 
 
 def flag(name: str) -> str:
+    """The command-line flag for a field of `EngineArgs`."""
     return "--" + name.replace("_", "-")
 
 
-def refuse_for_other_model(args: Any, model_config: Any) -> None:
-    if asked := opt_in_flag(args):
+# Rejections
+
+
+def _reject_blockserve_flags(args: EngineArgs, model_config: ModelConfig) -> None:
+    if given := opt_in_flag(args):
         raise ValueError(
-            f"{asked} is for diffusion models, and {model_config.model} is a {model_config.architecture}; leave it out"
+            f"{given} is for diffusion models, and {model_config.model} is a "
+            f"{model_config.architecture}; leave it out"
         )
 
 
-def refuse_flags(args: Any, model_config: Any) -> None:
-    unset, family = type(args)(model=args.model), model_config.hf_config
-    for name, reason in support.reasons(support.ENGINE_ARGS, support.traits(family)).items():
-        value, default = getattr(args, name, None), getattr(unset, name, None)
-        if value not in (None, default, *HARMLESS.get(name, ())) and (value or default):
-            raise ValueError(
-                f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}"
-            )
-    if support.EXPERTS in support.traits(family):
-        refuse_for_experts(args, model_config)
-
-
-def refuse_for_experts(args: Any, model_config: Any) -> None:
-    def refuse(name: str, where: str, reason: str) -> None:
+def _reject_unsupported_flags(args: EngineArgs, model_config: ModelConfig) -> None:
+    family = model_config.hf_config
+    traits = support.traits_of(family)
+    default_args = type(args)(model=args.model)
+    for name, reason in support.reasons(support.ENGINE_ARGS, traits).items():
+        # The table also has flags that only another version of vLLM knows.
+        value = getattr(args, name, None)
+        default = getattr(default_args, name, None)
+        if value in (None, default, *ACCEPTED_VALUES.get(name, [])):
+            continue
+        if not value and not default:  # Both mean "off", as do False and None.
+            continue
         raise ValueError(
-            f"{flag(name)} is not supported for {model_config.hf_config.title}{where}: {reason}"
+            f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}"
         )
+    if support.Trait.MOE in traits:
+        _reject_unsupported_moe_flags(args, model_config)
 
+
+def _reject_unsupported_moe_flags(args: EngineArgs, model_config: ModelConfig) -> None:
+    title = model_config.hf_config.title
     if args.data_parallel_size > 1:
-        lockstep = (
-            "vLLM runs the replicas of a model with experts in lockstep, which our passes are not"
+        raise ValueError(
+            f"--data-parallel-size is not supported for {title}: vLLM runs the replicas of an MoE "
+            "model in lockstep, which BlockServe's worker can't; start several servers"
         )
-        refuse("data_parallel_size", "", f"{lockstep}; start several servers")
     if current_platform.is_cpu() and args.enable_lora:
-        refuse("enable_lora", " on a CPU", "vLLM adapts experts in Triton")
-    if current_platform.is_cpu() and args.enable_expert_parallel and model_config.quantization:
-        refuse(
-            "enable_expert_parallel",
-            " on a CPU",
-            "vLLM's quantized kernels there must hold all the experts",
+        raise ValueError(
+            f"--enable-lora is not supported for {title} on a CPU: LoRA on MoE models needs "
+            "vLLM's Triton kernels; merge the LoRA into the weights, or use a GPU"
         )
-    if _scales_experts_by_pass(model_config) and current_platform.supports_fp8():
-        shared = "a pass's activations would share one scale, and a request's tokens depend on its neighbours"
-        advice = "use fp8_per_channel on the unquantized weights, or a checkpoint that scales by token or statically"
-        refuse("quantization", f" as {model_config.quantization}", f"{shared}; {advice}")
+    if current_platform.is_cpu() and args.enable_expert_parallel and model_config.quantization:
+        raise ValueError(
+            f"--enable-expert-parallel is not supported for {title} on a CPU: vLLM's quantized "
+            "CPU kernels must hold all the experts; leave it out"
+        )
+    if _has_dynamic_per_tensor_scales(model_config) and current_platform.supports_fp8():
+        raise ValueError(
+            f"--quantization is not supported for {title} as {model_config.quantization}: a "
+            "batch's activations would share one scale, so a request's tokens would depend on "
+            "the other requests; use fp8_per_channel on the unquantized weights, or a checkpoint "
+            "with per-token or static scales"
+        )
 
 
-def _scales_experts_by_pass(model_config: Any) -> bool:
-    saved = getattr(model_config.hf_config, "quantization_config", None) or {}
+def _has_dynamic_per_tensor_scales(model_config: ModelConfig) -> bool:
+    """Whether the quantization computes one scale for all the activations of a batch."""
+    quant_config = getattr(model_config.hf_config, "quantization_config", None) or {}
     if model_config.quantization in ("fp8", "fp8_per_tensor"):
-        return saved.get("activation_scheme") != "static" and not saved.get("weight_block_size")
-    inputs = [
-        group.get("input_activations") or {} for group in saved.get("config_groups", {}).values()
-    ]
-    return any(scheme.get("dynamic") and scheme.get("strategy") == "tensor" for scheme in inputs)
+        is_static = quant_config.get("activation_scheme") == "static"
+        return not is_static and not quant_config.get("weight_block_size")
+    for group in quant_config.get("config_groups", {}).values():  # compressed-tensors
+        activations = group.get("input_activations") or {}
+        if activations.get("dynamic") and activations.get("strategy") == "tensor":
+            return True
+    return False
 
 
-def settle_defaults(args: Any, model_config: Any) -> None:
+# Defaults
+
+
+def _set_defaults(args: EngineArgs, model_config: ModelConfig) -> None:
     family = model_config.hf_config
     special_tokens.resolve_mask_token_id(model_config)
-    compat.adapt_embeddings_too(args)
-    if (
-        family.keeps_float32_on_cpu
-        and args.dtype == "auto"
-        and family.dtype == torch.float32
-        and current_platform.is_cpu()
-    ):
-        logger.info(
-            "Keeping %s in float32, so that its tokens are those of transformers", family.title
-        )
-        model_config.dtype = torch.float32
-    for name in ("enable_chunked_prefill", "enable_prefix_caching"):
-        setattr(args, name, family.scheme.is_block_causal and getattr(args, name) is not False)
-    if family.inherits_sampling_defaults and model_config.generation_config == "auto":
-        model_config.generation_config = "vllm"
-    # A checkpoint's sampling defaults were written for its own sampler; a file that the user names is meant for us.
-    own_file = model_config.generation_config not in ("auto", "vllm")
-    in_file = model_config.try_get_generation_config() if own_file else {}
-    defaults = {
-        name: value
-        for name, value in (("temperature", 0.0), ("max_new_tokens", None))
-        if name not in in_file
-    }
-    model_config.override_generation_config = defaults | model_config.override_generation_config
+    compat.enable_lora_on_lm_head(args)
+    _set_default_dtype(args, model_config)
+    _set_default_sampling_params(model_config)
+
+    # Both are on by default wherever they work.
+    is_block_causal = family.scheme.is_block_causal
+    args.enable_chunked_prefill = is_block_causal and args.enable_chunked_prefill is not False
+    args.enable_prefix_caching = is_block_causal and args.enable_prefix_caching is not False
+
     if file_or_path_exists(model_config.model, "adapter_config.json", model_config.revision):
         logger.warning(
-            "%s also holds an adapter, which is not applied. Merge it into the weights, or serve it with "
-            "--enable-lora --lora-modules NAME=FOLDER",
+            "%s also holds an adapter, which is not applied. Merge it into the weights, or "
+            "serve it with --enable-lora --lora-modules NAME=FOLDER",
             model_config.model,
         )
 
 
-def settle_lengths(args: Any, usage_context: Any, model_config: Any) -> None:
-    """Make the longest row fit the budget, unless its prefill can be split."""
-    length_given = (
-        model_config.original_max_model_len not in (None, -1) and not args.enable_chunked_prefill
-    )
-    budget_name = (
-        "max_num_scheduled_tokens" if args.max_num_scheduled_tokens else "max_num_batched_tokens"
-    )
-    budget = getattr(args, budget_name)
+def _set_default_dtype(args: EngineArgs, model_config: ModelConfig) -> None:
+    """vLLM's `--dtype auto` would round a float32 checkpoint to half precision."""
+    family = model_config.hf_config
+    if args.dtype != "auto" or not current_platform.is_cpu():
+        return
+    if family.keeps_float32_on_cpu and family.dtype == torch.float32:
+        logger.info("Keeping %s in float32, so that its output matches transformers", family.title)
+        model_config.dtype = torch.float32
+
+
+def _set_default_sampling_params(model_config: ModelConfig) -> None:
+    """Decode greedily by default, and ignore the checkpoint's own temperature and reply length.
+
+    Those were written for the authors' sampler. A --generation-config that the user names is kept.
+    """
+    family = model_config.hf_config
+    if family.inherits_sampling_defaults and model_config.generation_config == "auto":
+        model_config.generation_config = "vllm"
+
+    defaults = {"temperature": 0.0, "max_new_tokens": None}
+    if model_config.generation_config not in ("auto", "vllm"):
+        for name in model_config.try_get_generation_config():
+            defaults.pop(name, None)
+    model_config.override_generation_config = defaults | model_config.override_generation_config
+
+
+def _fit_sequences_in_budget(
+    args: EngineArgs, usage_context: UsageContext | None, model_config: ModelConfig
+) -> None:
+    """Without chunked prefill, the longest sequence must fit in one forward pass.
+
+    Of max_model_len and the token budget, whichever the user left unset gives way.
+    """
+    user_set_max_model_len = model_config.original_max_model_len not in (None, -1)
+    min_budget = 0
+    if user_set_max_model_len and not args.enable_chunked_prefill:
+        min_budget = model_config.max_model_len
+
     if args.max_num_batched_tokens is None:
-        default = args.get_batch_defaults(args.tensor_parallel_size)[0].get(usage_context, 0)
-        default = max(default, MIN_DEFAULT_TOKEN_BUDGET) * (
-            2 if args.performance_mode == "throughput" else 1
-        )
         args.max_num_batched_tokens = max(
-            default, budget or 0, args.max_num_seqs or 0, model_config.max_model_len * length_given
+            _default_token_budget(args, usage_context),
+            args.max_num_scheduled_tokens or 0,
+            args.max_num_seqs or 0,
+            min_budget,
         )
-    budget = budget or args.max_num_batched_tokens
-    if model_config.max_model_len > budget and length_given:
+
+    budget_name = "max_num_batched_tokens"
+    if args.max_num_scheduled_tokens:
+        budget_name = "max_num_scheduled_tokens"
+    budget = getattr(args, budget_name)
+    if budget < min_budget:
         raise ValueError(
-            f"max_model_len ({model_config.max_model_len}) is above {budget_name} ({budget}), and a row is computed "
-            f"in one pass; lower --max-model-len or raise {flag(budget_name)}"
+            f"max_model_len ({model_config.max_model_len}) is above {budget_name} ({budget}), and "
+            "a whole sequence must fit in one forward pass; lower --max-model-len or raise "
+            f"{flag(budget_name)}"
         )
     if not args.enable_chunked_prefill:
         model_config.max_model_len = min(model_config.max_model_len, budget)
+
+
+def _default_token_budget(args: EngineArgs, usage_context: UsageContext | None) -> int:
+    vllm_budgets, _ = args.get_batch_defaults(args.tensor_parallel_size)
+    budget = max(vllm_budgets.get(usage_context, 0), MIN_DEFAULT_TOKEN_BUDGET)
+    if args.performance_mode == "throughput":  # vLLM doubles its own default too.
+        return 2 * budget
+    return budget

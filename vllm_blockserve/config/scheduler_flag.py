@@ -1,33 +1,45 @@
-"""`--scheduler blockserve`. It is added under any version of vLLM, to say when that is the wrong one."""
+"""The flag `--scheduler blockserve`, which is short for `--scheduler-cls` with BlockServe's."""
 
 import argparse
 from typing import Any
 
+from vllm_blockserve.patches import replace
+
 SCHEDULER_CLASS = "vllm_blockserve.scheduler.scheduler.BlockScheduler"
+# The same class under its path in version 0.1, which `--scheduler-cls` still takes.
 RELEASED_SCHEDULER_CLASS = "vllm_blockserve.scheduler.adapter.BlockScheduler"
 
 
-def add_scheduler_flag(problem: str | None) -> None:
+def add_scheduler_flag(version_problem: str | None) -> None:
+    """Add the flag to vLLM's commands. Under an unsupported vLLM, using it reports that."""
     from vllm.engine.arg_utils import EngineArgs
 
     class SelectScheduler(argparse.Action):
-        def __call__(self, parser: argparse.ArgumentParser, namespace: Any, *_: Any) -> None:  # type: ignore[override]
-            if problem:
-                parser.error(problem)
+        def __call__(
+            self,
+            parser: argparse.ArgumentParser,
+            namespace: argparse.Namespace,
+            values: Any,
+            option_string: str | None = None,
+        ) -> None:
+            if version_problem:
+                parser.error(version_problem)
+            # Another --scheduler-cls is left in place, to be rejected with the other flags.
             namespace.scheduler_cls = namespace.scheduler_cls or SCHEDULER_CLASS
 
-    stock = EngineArgs.add_cli_args
+    original = EngineArgs.add_cli_args
 
-    def add_cli_args(parser: Any) -> Any:
-        parser = stock(parser)
+    def add_cli_args(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        parser = original(parser)
         parser.add_argument(
             "--scheduler",
             action=SelectScheduler,
             type=str.lower,
             choices=["blockserve"],
             default=argparse.SUPPRESS,
-            help="Block-grained batching. Diffusion language models always get it; for another model it is an error.",
+            help="Use BlockServe's block-grained continuous batching. Diffusion language models "
+            "always do; for any other model this flag is an error.",
         )
         return parser
 
-    EngineArgs.add_cli_args = staticmethod(add_cli_args)
+    replace("vllm.engine.arg_utils:EngineArgs.add_cli_args", staticmethod(add_cli_args))

@@ -1,105 +1,123 @@
-"""The last word on vLLM's finished configuration."""
+"""Checks and completes a diffusion model's `VllmConfig`: scheduler, worker, attention, graphs."""
 
-from typing import Any
-
+from vllm.config import AttentionConfig, ParallelConfig, VllmConfig
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
-from vllm_blockserve import compat
+from vllm_blockserve import compat, patches
 from vllm_blockserve.config.scheduler_flag import SCHEDULER_CLASS
 from vllm_blockserve.models.family import (
     ATTENTION_BACKENDS,
     get_model_spec,
     get_server_options,
     has_sliding_window,
+    is_blockserve_model,
     unsupported_error,
 )
 from vllm_blockserve.worker.cpu.kv_cache_size import size_pool
 
 WORKER_CLASS = "vllm_blockserve.worker.worker.BlockWorker"
-# Past this many tokens a pass takes far longer than its launches.
-LARGEST_GRAPH = 2048
-# Each pair is a step between graph sizes, and the size up to which it holds.
-GRAPH_STEPS = ((8, 32), (32, 512), (64, 1024), (128, 2**31))
+# With more tokens than this, kernel launches are too small a part of a pass to be worth a graph.
+DEFAULT_MAX_CAPTURE_SIZE = 2048
 
 
-class Configure(VerifyAndUpdateConfig):
-    """vLLM calls this once the whole configuration exists."""
+class DiffusionModelConfig(VerifyAndUpdateConfig):
+    """vLLM's hook for an architecture, which it calls once all the sub-configs exist."""
 
     @staticmethod
-    def verify_and_update_config(config: Any) -> None:
-        model_config, hf_config = config.model_config, config.model_config.hf_config
-        defaults = get_server_options(config).defaults
-        get_model_spec(config).validate_options(defaults)
+    def verify_and_update_config(vllm_config: VllmConfig) -> None:
+        model_config = vllm_config.model_config
+        if not is_blockserve_model(model_config):
+            raise patches.NotRunError(patches.PARSE_CONFIG)
+        default_options = get_server_options(vllm_config).defaults
+        get_model_spec(vllm_config).validate_options(default_options)
         if not (current_platform.is_cpu() or current_platform.is_cuda_alike()):
             raise unsupported_error(f"the {current_platform.device_name} platform")
 
-        config.scheduler_config.scheduler_cls = SCHEDULER_CLASS
-        config.scheduler_config.async_scheduling = False
-        config.parallel_config.worker_cls = WORKER_CLASS
-        compat.fix_kv_pool_size(config.cache_config)
-        _settle_attention(config.attention_config, has_sliding_window(hf_config))
-        _settle_graph_sizes(config, defaults.block_length)
-        _settle_ray(config.parallel_config)
-        if (
-            hf_config.rope_parameters.get("rope_type", "default") == "default"
-        ):  # It sizes only the rotary table.
-            reached = min(
-                hf_config.max_position_embeddings, config.scheduler_config.max_num_batched_tokens
-            )
-            hf_config.max_position_embeddings = max(reached, model_config.max_model_len)
+        vllm_config.scheduler_config.scheduler_cls = SCHEDULER_CLASS
+        vllm_config.scheduler_config.async_scheduling = False
+        vllm_config.parallel_config.worker_cls = WORKER_CLASS
+        compat.disable_extensible_kv_cache(vllm_config.cache_config)
+        _configure_attention(
+            vllm_config.attention_config, has_sliding_window(model_config.hf_config)
+        )
+        _set_default_capture_sizes(vllm_config, default_options.block_length)
+        _configure_ray(vllm_config.parallel_config)
+        _resize_rope_cache(vllm_config)
         if current_platform.is_cpu():
-            size_pool(config)
+            size_pool(vllm_config)
+        patches.record_run(model_config, patches.UPDATE_CONFIG)
 
 
-def _settle_attention(attention_config: Any, sliding_window: bool) -> None:
+def _configure_attention(attention_config: AttentionConfig, uses_sliding_window: bool) -> None:
     attention_config.use_non_causal = True
-    if sliding_window and attention_config.backend == AttentionBackendEnum.FLASHINFER:
-        raise ValueError(
-            "--attention-backend FLASHINFER has no bidirectional sliding window; use FLASH_ATTN or TRITON_ATTN"
-        )
-    if attention_config.backend is None:
-        if current_platform.is_rocm():
+    backend = attention_config.backend
+    if backend is None:
+        if current_platform.is_rocm():  # vLLM would choose one that is not in ATTENTION_BACKENDS.
             attention_config.backend = AttentionBackendEnum.TRITON_ATTN
-    elif attention_config.backend.name not in ATTENTION_BACKENDS:
-        raise ValueError(
-            f"--attention-backend {attention_config.backend.name} is not supported for diffusion models, whose open "
-            f"block is not the end of its row; use one of {', '.join(ATTENTION_BACKENDS)}"
-        )
-
-
-def _settle_graph_sizes(config: Any, block_length: int) -> None:
-    """vLLM's own sizes count one token for each request."""
-    compilation, limits = config.compilation_config, config.scheduler_config
-    if compilation.cudagraph_capture_sizes is None and not (
-        config.model_config.enforce_eager or current_platform.is_cpu()
-    ):
-        largest = min(
-            compilation.max_cudagraph_capture_size or LARGEST_GRAPH, limits.max_num_batched_tokens
-        )
-        sizes = {
-            size for step, end in GRAPH_STEPS for size in range(step, min(end, largest) + 1, step)
-        }
-        compilation.cudagraph_capture_sizes = sorted(
-            {size for size in sizes if size >= block_length} | {largest}
-        )
-        compilation.max_cudagraph_capture_size = largest
-
-
-def _settle_ray(parallel_config: Any) -> None:
-    if "ray" not in (
-        parallel_config.distributed_executor_backend,
-        parallel_config.data_parallel_backend,
-    ):
         return
-    if compat.uses_first_ray_executor():
+    if backend.name not in ATTENTION_BACKENDS:
         raise ValueError(
-            "VLLM_USE_RAY_V2_EXECUTOR_BACKEND=0 is not supported: that executor bypasses our worker"
+            f"--attention-backend {backend.name} is not supported for diffusion models: it "
+            "assumes that the queries are the last tokens of the sequence; use one of "
+            f"{', '.join(ATTENTION_BACKENDS)}"
+        )
+    if uses_sliding_window and backend == AttentionBackendEnum.FLASHINFER:
+        raise ValueError(
+            "--attention-backend FLASHINFER has no bidirectional sliding window; use FLASH_ATTN "
+            "or TRITON_ATTN"
+        )
+
+
+def _set_default_capture_sizes(vllm_config: VllmConfig, block_length: int) -> None:
+    """vLLM's default CUDA graph sizes assume one token for each request, not a block."""
+    compilation_config = vllm_config.compilation_config
+    if compilation_config.cudagraph_capture_sizes is not None:
+        return
+    if vllm_config.model_config.enforce_eager or current_platform.is_cpu():
+        return
+
+    max_size = min(
+        compilation_config.max_cudagraph_capture_size or DEFAULT_MAX_CAPTURE_SIZE,
+        vllm_config.scheduler_config.max_num_batched_tokens,
+    )
+    candidates = [
+        *range(8, 32, 8),
+        *range(32, 512, 32),
+        *range(512, 1024, 64),
+        *range(1024, max_size, 128),
+    ]
+    sizes = [size for size in candidates if block_length <= size < max_size]
+    compilation_config.cudagraph_capture_sizes = [*sizes, max_size]
+    compilation_config.max_cudagraph_capture_size = max_size
+
+
+def _configure_ray(parallel_config: ParallelConfig) -> None:
+    uses_ray_executor = parallel_config.distributed_executor_backend == "ray"
+    if not uses_ray_executor and parallel_config.data_parallel_backend != "ray":
+        return
+    if compat.uses_v1_ray_executor():
+        raise ValueError(
+            "VLLM_USE_RAY_V2_EXECUTOR_BACKEND=0 is not supported: that executor bypasses "
+            "BlockServe's worker; unset it"
         )
     if current_platform.is_cpu():
+        # Ray is an optional dependency.
         from vllm_blockserve.worker.cpu.ray import CpuRayExecutor, let_ray_count_cpus
 
         let_ray_count_cpus()
-        if parallel_config.distributed_executor_backend == "ray":
+        if uses_ray_executor:
             parallel_config.distributed_executor_backend = CpuRayExecutor
+
+
+def _resize_rope_cache(vllm_config: VllmConfig) -> None:
+    """Make the rotary embedding's cache just long enough for the positions that can occur."""
+    model_config = vllm_config.model_config
+    hf_config = model_config.hf_config
+    # Under RoPE scaling, max_position_embeddings also changes the frequencies.
+    if hf_config.rope_parameters.get("rope_type", "default") != "default":
+        return
+    token_budget = vllm_config.scheduler_config.max_num_batched_tokens
+    num_positions = min(hf_config.max_position_embeddings, token_budget)
+    hf_config.max_position_embeddings = max(num_positions, model_config.max_model_len)
