@@ -1,66 +1,129 @@
-"""The gather-scatter KV write. `twins.write_kv` is its specification."""
+"""The gather-scatter KV update. `reference.write_kv` is its specification.
+
+vLLM's `reshape_and_cache_flash` takes a `slot_mapping`. This kernel gathers each token's slot from
+the page table itself.
+"""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-TOKENS_PER_PROGRAM = 16
-
-
-@triton.jit
-def _copy(
-    source: tl.tensor, source_strides: tl.tuple, cache: tl.tensor, cache_strides: tl.tuple,
-    tokens: tl.tensor, pages: tl.tensor, slots: tl.tensor, live: tl.tensor, channels: tl.tensor,
-) -> None:  # fmt: skip
-    head = tl.program_id(1).to(tl.int64)
-    source += tokens * source_strides[0] + head * source_strides[1] + channels * source_strides[2]
-    cache += (
-        pages * cache_strides[0]
-        + slots * cache_strides[1]
-        + head * cache_strides[2]
-        + channels * cache_strides[3]
-    )
-    tl.store(cache, tl.load(source, mask=live), mask=live)
-
-
-@triton.jit(do_not_specialize=["pages_stride", "num_tokens"])
-def write_kv_kernel(
-    key: tl.tensor, key_strides: tl.tuple, value: tl.tensor, value_strides: tl.tuple,
-    key_cache: tl.tensor, key_cache_strides: tl.tuple, value_cache: tl.tensor, value_cache_strides: tl.tuple,
-    rows: tl.tensor, positions: tl.tensor, page_table: tl.tensor, pages_stride: tl.tensor, num_tokens: tl.tensor,
-    PAGE_SIZE: tl.constexpr, HEAD_SIZE: tl.constexpr, CHANNELS: tl.constexpr, TOKENS: tl.constexpr,
-) -> None:  # fmt: skip
-    # A KV pool can hold more than 2**31 numbers, so offsets are 64 bits wide.
-    tokens = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
-    present = tokens < num_tokens
-    row = tl.load(rows + tokens, mask=present, other=0)
-    position = tl.load(positions + tokens, mask=present, other=0).to(tl.int64)
-    pages = tl.load(
-        page_table + row * pages_stride + position // PAGE_SIZE, mask=present, other=0
-    ).to(tl.int64)
-    slots = position % PAGE_SIZE
-    channels = tl.arange(0, CHANNELS)[None, :]
-    live = present & (channels < HEAD_SIZE)
-    _copy(key, key_strides, key_cache, key_cache_strides, tokens, pages, slots, live, channels)
-    _copy(
-        value, value_strides, value_cache, value_cache_strides, tokens, pages, slots, live, channels
-    )
+TOKENS_PER_TILE = 16
 
 
 def write_kv(
-    key: Tensor,
-    value: Tensor,
-    key_cache: Tensor,
-    value_cache: Tensor,
-    rows: Tensor,
-    positions: Tensor,
-    pages: Tensor,
+    key: Tensor,  # [num_tokens, num_kv_heads, head_size]
+    value: Tensor,  # [num_tokens, num_kv_heads, head_size]
+    key_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
+    value_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
+    token_to_seq: Tensor,  # [num_tokens], the index of each token's sequence
+    positions: Tensor,  # [num_tokens]
+    page_table: Tensor,  # [num_seqs, max_num_pages_per_seq], vLLM's block_table
 ) -> None:
-    num_tokens, num_heads, head_size = key.shape
-    write_kv_kernel[triton.cdiv(num_tokens, TOKENS_PER_PROGRAM), num_heads](
-        key, key.stride(), value, value.stride(),
-        key_cache, key_cache.stride(), value_cache, value_cache.stride(),
-        rows, positions, pages, pages.stride(0), num_tokens,
-        PAGE_SIZE=key_cache.shape[1], HEAD_SIZE=head_size, CHANNELS=triton.next_power_of_2(head_size),
-        TOKENS=TOKENS_PER_PROGRAM,
-    )  # fmt: skip
+    """Store each token's key and value at its position in its sequence's pages."""
+    num_tokens, num_kv_heads, head_size = key.shape
+    grid = (triton.cdiv(num_tokens, TOKENS_PER_TILE), num_kv_heads)
+    write_kv_kernel[grid](
+        key,
+        key.stride(),
+        value,
+        value.stride(),
+        key_cache,
+        key_cache.stride(),
+        value_cache,
+        value_cache.stride(),
+        token_to_seq,
+        positions,
+        page_table,
+        page_table.stride(0),
+        num_tokens,
+        PAGE_SIZE=key_cache.shape[1],
+        HEAD_SIZE=head_size,
+        HEAD_SIZE_PADDED=triton.next_power_of_2(head_size),
+        TILE_SIZE=TOKENS_PER_TILE,
+    )
+
+
+# These two vary from pass to pass. Specializing on them would make Triton compile while serving.
+@triton.jit(do_not_specialize=["page_table_stride", "num_tokens"])
+def write_kv_kernel(
+    key_ptr: tl.tensor,
+    key_strides: tl.tuple,
+    value_ptr: tl.tensor,
+    value_strides: tl.tuple,
+    key_cache_ptr: tl.tensor,
+    key_cache_strides: tl.tuple,
+    value_cache_ptr: tl.tensor,
+    value_cache_strides: tl.tuple,
+    token_to_seq_ptr: tl.tensor,
+    positions_ptr: tl.tensor,
+    page_table_ptr: tl.tensor,
+    page_table_stride: tl.tensor,
+    num_tokens: tl.tensor,
+    PAGE_SIZE: tl.constexpr,
+    HEAD_SIZE: tl.constexpr,
+    HEAD_SIZE_PADDED: tl.constexpr,
+    TILE_SIZE: tl.constexpr,
+) -> None:
+    """Each program writes one head of one tile of tokens."""
+    # A KV cache can hold more than 2**31 elements, so the offsets are 64 bits wide.
+    token_indices = (tl.program_id(0) * TILE_SIZE + tl.arange(0, TILE_SIZE)).to(tl.int64)[:, None]
+    is_token = token_indices < num_tokens
+
+    # Gather each token's page, and its offset in that page.
+    seq_indices = tl.load(token_to_seq_ptr + token_indices, mask=is_token, other=0)
+    positions = tl.load(positions_ptr + token_indices, mask=is_token, other=0).to(tl.int64)
+    page_id_ptrs = page_table_ptr + seq_indices * page_table_stride + positions // PAGE_SIZE
+    page_ids = tl.load(page_id_ptrs, mask=is_token, other=0).to(tl.int64)
+    page_offsets = positions % PAGE_SIZE
+
+    dims = tl.arange(0, HEAD_SIZE_PADDED)[None, :]
+    in_bounds = is_token & (dims < HEAD_SIZE)
+    _scatter(
+        key_ptr,
+        key_strides,
+        key_cache_ptr,
+        key_cache_strides,
+        token_indices,
+        page_ids,
+        page_offsets,
+        dims,
+        in_bounds,
+    )
+    _scatter(
+        value_ptr,
+        value_strides,
+        value_cache_ptr,
+        value_cache_strides,
+        token_indices,
+        page_ids,
+        page_offsets,
+        dims,
+        in_bounds,
+    )
+
+
+@triton.jit
+def _scatter(
+    source_ptr: tl.tensor,
+    source_strides: tl.tuple,
+    cache_ptr: tl.tensor,
+    cache_strides: tl.tuple,
+    token_indices: tl.tensor,  # [TILE_SIZE, 1]
+    page_ids: tl.tensor,  # [TILE_SIZE, 1]
+    page_offsets: tl.tensor,  # [TILE_SIZE, 1]
+    dims: tl.tensor,  # [1, HEAD_SIZE_PADDED]
+    in_bounds: tl.tensor,  # [TILE_SIZE, HEAD_SIZE_PADDED]
+) -> None:
+    """cache[page_ids, page_offsets, head] = source[token_indices, head], for the program's head."""
+    head = tl.program_id(1).to(tl.int64)
+    source_ptrs = source_ptr + (
+        token_indices * source_strides[0] + head * source_strides[1] + dims * source_strides[2]
+    )
+    cache_ptrs = cache_ptr + (
+        page_ids * cache_strides[0]
+        + page_offsets * cache_strides[1]
+        + head * cache_strides[2]
+        + dims * cache_strides[3]
+    )
+    tl.store(cache_ptrs, tl.load(source_ptrs, mask=in_bounds), mask=in_bounds)

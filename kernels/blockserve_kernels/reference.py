@@ -1,113 +1,131 @@
-"""What each kernel computes, in plain PyTorch. A CPU runs these."""
+"""What each Triton kernel computes, in PyTorch.
+
+A CPU runs these functions. So does a GPU, in place of a kernel that fails its start-up check.
+"""
 
 import torch
 from torch import Tensor
 
-from . import codes
+from blockserve_kernels import codes
 
 
 def write_kv(
-    key: Tensor,
-    value: Tensor,
-    key_cache: Tensor,
-    value_cache: Tensor,
-    rows: Tensor,
-    positions: Tensor,
-    pages: Tensor,
+    key: Tensor,  # [num_tokens, num_kv_heads, head_size]
+    value: Tensor,  # [num_tokens, num_kv_heads, head_size]
+    key_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
+    value_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
+    token_to_seq: Tensor,  # [num_tokens], the index of each token's sequence
+    positions: Tensor,  # [num_tokens]
+    page_table: Tensor,  # [num_seqs, max_num_pages_per_seq], vLLM's block_table
 ) -> None:
-    """Store each token's key and value at its position in its row's pages.
-
-    key, value: [token, head, channel]. Caches: [page, slot, head, channel], with any strides.
-    rows, positions: [token]. pages: [row, page of the row].
-    """
+    """Store each token's key and value at its position in its sequence's pages."""
     page_size = key_cache.shape[1]
-    place = pages[rows, positions // page_size], positions % page_size
-    key_cache[place], value_cache[place] = key, value
+    page_ids = page_table[token_to_seq, positions // page_size]
+    page_offsets = positions % page_size
+    key_cache[page_ids, page_offsets] = key
+    value_cache[page_ids, page_offsets] = value
 
 
 def propose(
-    logits: Tensor,
-    scores: Tensor | None,
+    logits: Tensor,  # [num_proposals, vocab_size]
+    processed_logits: Tensor | None,  # [num_proposals, vocab_size], after penalties and filters
     mask_id: int,
-    temperatures: Tensor,
-    noise_keys: Tensor,
-    measures: Tensor,
+    temperatures: Tensor,  # [num_proposals], 0 for greedy
+    noise_keys: Tensor,  # [num_proposals, 2], int32
+    confidence_metrics: Tensor,  # [num_proposals], from `codes`
 ) -> tuple[Tensor, Tensor]:
-    """Each position's token and its confidence, which is NaN where no token can be chosen.
+    """Return each proposal's token id and confidence, both [num_proposals].
 
-    The token is drawn from `scores` (the logits after penalties and filters; None if there are none).
-    The confidence always comes from the plain softmax of `logits`: [position, word].
-    temperatures, measures: [position]. noise_keys: [position, 2], int32.
+    The token is chosen from `processed_logits`, or from `logits` if there are none. It is never the
+    mask, and of equal tokens the lowest id wins. The confidence always comes from the softmax of
+    `logits`, without temperature. It is NaN if that softmax is, or if no token can be chosen.
     """
     probabilities = logits.softmax(-1, dtype=torch.float32)
-    scores = (logits if scores is None else scores).to(torch.float32, copy=True)
+
+    if processed_logits is None:
+        processed_logits = logits
+    scores = processed_logits.to(torch.float32, copy=True)
     scores[:, mask_id] = -torch.inf
-    if (drawn := temperatures > 0).any():
-        scores[drawn] = scores[drawn] / temperatures[drawn, None] + gumbel(
-            noise_keys[drawn], scores.shape[1]
-        )
-    top_scores, tokens = scores.max(-1)
+    is_sampled = temperatures > 0
+    if is_sampled.any():
+        # The Gumbel-max trick: the argmax is a draw from softmax(scores / temperature).
+        noise = gumbel(noise_keys[is_sampled], vocab_size=scores.shape[1])
+        scores[is_sampled] = scores[is_sampled] / temperatures[is_sampled, None] + noise
+    best_scores, token_ids = scores.max(-1)
 
-    confidences = probabilities.gather(1, tokens[:, None])[:, 0]
-    if (wanted := measures == codes.ENTROPY).any():
-        confidences[wanted] = -torch.special.entr(probabilities[wanted]).sum(-1)
-    if (wanted := measures == codes.MARGIN).any():
+    confidences = probabilities.gather(1, token_ids[:, None])[:, 0]
+    uses_entropy = confidence_metrics == codes.ENTROPY
+    if uses_entropy.any():
+        confidences[uses_entropy] = -torch.special.entr(probabilities[uses_entropy]).sum(-1)
+    uses_margin = confidence_metrics == codes.MARGIN
+    if uses_margin.any():
         probabilities[:, mask_id] = 0
-        best, second = probabilities[wanted].topk(2).values.unbind(-1)
-        confidences[wanted] = best - second
-    return tokens.int(), confidences.where(top_scores > -torch.inf, torch.nan)
-
-
-def gumbel(noise_keys: Tensor, vocab_size: int) -> Tensor:
-    """Gumbel noise [position, word] that depends on the position's key and the word alone."""
-    words = torch.arange(vocab_size, dtype=torch.int32, device=noise_keys.device)
-    bits = _mix(_mix(words ^ noise_keys[:, :1]) + noise_keys[:, 1:])
-    uniform = ((_shift_right(bits, 1).float() + 0.5) * 2.0**-31).clamp_(max=codes.LARGEST_UNIFORM)
-    return -(-torch.log1p(-uniform)).log()
-
-
-def _mix(bits: Tensor) -> Tensor:
-    # PyTorch has no unsigned arithmetic; signed products wrap to the same bits.
-    bits = (bits ^ _shift_right(bits, 16)) * (codes.MIX_FIRST - 2**32)
-    bits = (bits ^ _shift_right(bits, 13)) * (codes.MIX_SECOND - 2**32)
-    return bits ^ _shift_right(bits, 16)
-
-
-def _shift_right(bits: Tensor, by: int) -> Tensor:
-    return (bits >> by) & (2 ** (32 - by) - 1)
+        top1, top2 = probabilities[uses_margin].topk(2).values.unbind(-1)
+        confidences[uses_margin] = top1 - top2
+    return token_ids.int(), torch.where(best_scores > -torch.inf, confidences, torch.nan)
 
 
 def transfer(
-    blocks: Tensor,
-    starts: Tensor,
-    places: Tensor,
-    tokens: Tensor,
-    confidences: Tensor,
-    rules: Tensor,
-    limits: Tensor,
+    blocks: Tensor,  # [num_block_tokens], every sequence's block, end to end
+    proposal_start_loc: Tensor,  # [num_seqs + 1], like vLLM's query_start_loc
+    mask_indices: Tensor,  # [num_proposals], the index in `blocks` of each proposal's mask
+    proposed_token_ids: Tensor,  # [num_proposals]
+    confidences: Tensor,  # [num_proposals]
+    unmasking_rules: Tensor,  # [num_seqs], from `codes`
+    thresholds: Tensor,  # [num_seqs], the rule's confidence threshold, quota or factor
 ) -> Tensor:
-    """`blocks` (every row's, end to end) with the proposals that each row's rule accepts.
+    """Return a copy of `blocks` in which the accepted proposals have replaced their masks.
 
-    SequenceInput r owns proposals starts[r]:starts[r + 1], in rising order of `places`, their indices in `blocks`.
-    limits[r] is its threshold, its quota for this pass or its factor.
+    A sequence's proposals are in the order of their masks, and the first wins a tie in confidence.
+    If any of its confidences is NaN, all its masks become `codes.FAILED`.
     """
-    sizes = starts.diff()
-    ranks = torch.arange(int(sizes.max()), device=blocks.device)
-    present = ranks < sizes[:, None]
-    proposals = (starts[:-1, None] + ranks).where(present, 0)
-    ranked, order = (
-        confidences[proposals].where(present, -torch.inf).sort(descending=True, stable=True)
-    )
-    proposals = proposals.gather(1, order)
+    # Gather the proposals into [num_seqs, max_num_proposals], each sequence's most confident first.
+    num_proposals = proposal_start_loc.diff()
+    ranks = torch.arange(int(num_proposals.max()), device=blocks.device)
+    is_proposal = ranks < num_proposals[:, None]
+    proposal_indices = torch.where(is_proposal, proposal_start_loc[:-1, None] + ranks, 0)
+    padded_confidences = torch.where(is_proposal, confidences[proposal_indices], -torch.inf)
+    ranked_confidences, order = padded_confidences.sort(descending=True, stable=True)
+    proposal_indices = proposal_indices.gather(1, order)
 
-    by_threshold = (ranked >= limits[:, None]).sum(1)
-    by_factor = ((ranked >= 1 - limits[:, None] / (ranks + 2)) | (ranks == 0)).cumprod(1).sum(1)
-    by_factor += by_factor == sizes - 1
-    counts = by_threshold.where(
-        rules == codes.THRESHOLD, by_factor.where(rules == codes.FACTOR, limits.long())
-    )
-    failed = ranked.isnan().any(1, keepdim=True)
-    fixed = present & (failed | (ranks < counts.clamp(min=1)[:, None]))
-    return blocks.index_put(
-        (places[proposals[fixed]],), tokens[proposals].where(~failed, codes.FAILED)[fixed]
-    )
+    # Every rule accepts the n most confident proposals.
+    num_by_threshold = (ranked_confidences >= thresholds[:, None]).sum(1)
+    meets_factor = ranked_confidences >= 1 - thresholds[:, None] / (ranks + 2)
+    num_by_factor = (meets_factor | (ranks == 0)).cumprod(1).sum(1)
+    # Like Fast-dLLM's sampler, the factor rule never leaves a single mask behind.
+    num_by_factor += num_by_factor == num_proposals - 1
+    num_accepted = thresholds.long()  # The quota.
+    num_accepted = torch.where(unmasking_rules == codes.FACTOR, num_by_factor, num_accepted)
+    num_accepted = torch.where(unmasking_rules == codes.THRESHOLD, num_by_threshold, num_accepted)
+    num_accepted = num_accepted.clamp(min=1)
+
+    # Scatter the accepted tokens into the blocks.
+    has_failed = ranked_confidences.isnan().any(1, keepdim=True)
+    is_accepted = is_proposal & (has_failed | (ranks < num_accepted[:, None]))
+    token_ids = torch.where(has_failed, codes.FAILED, proposed_token_ids[proposal_indices])
+    accepted_mask_indices = mask_indices[proposal_indices[is_accepted]]
+    return blocks.index_put((accepted_mask_indices,), token_ids[is_accepted])
+
+
+def gumbel(noise_keys: Tensor, vocab_size: int) -> Tensor:
+    """Gumbel noise of shape [num_proposals, vocab_size].
+
+    It is a hash of the proposal's key and the token id, so it does not depend on the batch.
+    """
+    token_ids = torch.arange(vocab_size, dtype=torch.int32, device=noise_keys.device)
+    bits = _murmur_mix(_murmur_mix(token_ids ^ noise_keys[:, :1]) + noise_keys[:, 1:])
+    uniform = (_logical_shift_right(bits, 1).float() + 0.5) * 2.0**-31
+    uniform.clamp_(max=codes.MAX_UNIFORM)
+    exponential = -torch.log1p(-uniform)
+    return -exponential.log()
+
+
+def _murmur_mix(bits: Tensor) -> Tensor:
+    # PyTorch has no uint32 arithmetic, but an int32 multiplication wraps to the same bits.
+    bits = (bits ^ _logical_shift_right(bits, 16)) * (codes.MURMUR_MULTIPLIER_1 - 2**32)
+    bits = (bits ^ _logical_shift_right(bits, 13)) * (codes.MURMUR_MULTIPLIER_2 - 2**32)
+    return bits ^ _logical_shift_right(bits, 16)
+
+
+def _logical_shift_right(bits: Tensor, num_bits: int) -> Tensor:
+    return (bits >> num_bits) & (2 ** (32 - num_bits) - 1)

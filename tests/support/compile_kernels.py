@@ -1,5 +1,9 @@
-"""Build the kernels for one GPU target, with the arguments that their real launchers pass. Prints each one built."""
+"""Compile every kernel for one GPU architecture, which needs no GPU, and print the kernels' names.
 
+Usage: python compile_kernels.py sm_90
+"""
+
+import functools
 import sys
 
 import torch
@@ -8,31 +12,47 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import JITFunction, mangle_type
 
-from blockserve_kernels import kv_write, propose, selection, transfer
+from blockserve_kernels.selection import KERNEL_CHECKS, KernelShape
 
-name = sys.argv[1]
-target = (
-    GPUTarget("hip", name, 64) if name.startswith("gfx") else GPUTarget("cuda", int(name[3:]), 32)
+DREAM_7B = KernelShape(
+    device=torch.device("cpu"),
+    dtype=torch.bfloat16,
+    vocab_size=152064,
+    num_kv_heads=4,
+    head_size=128,
+    page_size=16,
+    mask_id=151666,
 )
+BINARY_FORMATS = {"cuda": "cubin", "hip": "hsaco"}
 
 
-def type_of(argument):
-    return tuple(map(type_of, argument)) if isinstance(argument, tuple) else mangle_type(argument)
+def parse_target(architecture):
+    if architecture.startswith("gfx"):
+        return GPUTarget("hip", architecture, warp_size=64)
+    return GPUTarget("cuda", int(architecture.removeprefix("sm_")), warp_size=32)
 
 
-def build(kernel, *args, grid, warmup, num_warps=4, **constants):
-    signature = dict(zip(kernel.arg_names, map(type_of, args))) | dict.fromkeys(
-        constants, "constexpr"
-    )
-    built = triton.compile(
-        ASTSource(kernel, signature, constants), target, {"num_warps": num_warps}
-    )
-    assert built.asm["hsaco" if target.backend == "hip" else "cubin"].startswith(b"\x7fELF")
+def triton_type(argument):
+    if isinstance(argument, tuple):
+        return tuple(map(triton_type, argument))
+    return mangle_type(argument)
+
+
+def compile_kernel(kernel, *args, target, grid, warmup, num_warps=4, **constexprs):
+    """Takes the place of a launch, so it gets the arguments that the kernel's launcher passes."""
+    signature = dict(zip(kernel.arg_names, map(triton_type, args)))
+    signature |= dict.fromkeys(constexprs, "constexpr")
+    source = ASTSource(kernel, signature, constexprs)
+    compiled = triton.compile(source, target, {"num_warps": num_warps})
+    assert compiled.asm[BINARY_FORMATS[target.backend]].startswith(b"\x7fELF")
     print(kernel.__name__)
 
 
-JITFunction.run = build
-shape = selection.KernelShape(torch.device("cpu"), torch.bfloat16, 152064, 4, 128, 16, 151666)
-selection._try_write_kv(kv_write.write_kv, shape)
-selection._try_propose(propose.propose, shape)
-selection._try_transfer(transfer.transfer, shape)
+def main():
+    JITFunction.run = functools.partialmethod(compile_kernel, target=parse_target(sys.argv[1]))
+    for check in KERNEL_CHECKS:
+        check.run_sample(check.import_kernel(), DREAM_7B)
+
+
+if __name__ == "__main__":
+    main()

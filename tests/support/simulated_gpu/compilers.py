@@ -42,7 +42,7 @@ def propose_kernel(
     logits, _, scores, __, mask_id, temperatures, keys, measures, tokens, confidences, **constants
 ):
     found = reference.propose(
-        logits, scores if constants["HAS_SCORES"] else None, mask_id, temperatures, keys, measures
+        logits, scores if constants["HAS_PROCESSED_LOGITS"] else None, mask_id, temperatures, keys, measures
     )
     tokens[:], confidences[:] = found
 
