@@ -135,6 +135,8 @@ def test_write_kv_matches_its_reference(
 @example(vocab_size=LLADA_VOCAB_SIZE, dtype=torch.float16, has_filter=True, logit_scale=1, seed=1)
 @example(vocab_size=DREAM_VOCAB_SIZE, dtype=torch.bfloat16, has_filter=False, logit_scale=1, seed=2)
 @example(vocab_size=DREAM_VOCAB_SIZE, dtype=torch.float32, has_filter=True, logit_scale=6, seed=3)
+@example(vocab_size=LLADA_VOCAB_SIZE, dtype=torch.float32, has_filter=False, logit_scale=1, seed=4)
+@example(vocab_size=DREAM_VOCAB_SIZE, dtype=torch.float16, has_filter=False, logit_scale=6, seed=5)
 def test_propose_matches_its_reference(
     triton_kernels, device, vocab_size, dtype, has_filter, logit_scale, seed
 ):
@@ -279,7 +281,7 @@ def run_transfer(kernels, device, sequences):
     return new_blocks[::2].tolist()
 
 
-@settings(repeatable, max_examples=25)
+@settings(repeatable, max_examples=50)
 @given(sequences=st.lists(proposals(), min_size=1, max_size=6))
 def test_transfer_matches_its_reference(triton_kernels, device, sequences):
     expected = run_transfer(Kernels(), device, sequences)
