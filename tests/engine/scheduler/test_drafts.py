@@ -1,4 +1,6 @@
-"""Drafts save passes and change nothing else."""
+"""Drafts (speculative decoding) save passes, and change nothing else."""
+
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,34 +10,41 @@ from toys import reference_outputs
 
 from vllm_blockserve.decoding.protocol import MAX_DRAFTS_PER_BATCH
 
-ONE_A_PASS = {"rule": "quota"}
+BLOCK_LENGTH = 32
+ONE_TOKEN_PER_STEP = {"rule": "quota"}
 
 
-def with_and_without(engine, prompts, params, **settings):
-    found = []
-    for drafts in (7, 0):
-        engine.configure(drafts=drafts, **settings)
-        with (
-            engine.override_logits(lambda logits: logits / 3),
-            engine.record_passes() as passes,
-        ):  # As unsure as a real model.
-            found.append((engine.generate_outputs(prompts, params), len(passes)))
-    return found
+def unguessable_params():
+    """With equal logits, each step then draws new tokens, so no draft guesses them."""
+    return greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP, temperature=2, seed=0)
+
+
+def chosen_logprobs(output):
+    return [
+        logprobs[token_id].logprob for token_id, logprobs in zip(output.token_ids, output.logprobs)
+    ]
+
+
+def max_num_sequences(batch_outputs):
+    """The size of the largest batch, drafts included."""
+    return max(len(batch_output.blocks) for batch_output in batch_outputs)
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_the_reference_tokens_in_one_batch(engine, policy):
-    cases, before = reference_outputs(engine.family), engine.scheduler.block_stats.drafts_taken
+def test_the_reference_outputs_in_one_call(engine, policy):
+    cases = reference_outputs(engine.family)
+    num_accepted_before = engine.scheduler.block_stats.drafts_taken
     engine.configure(policy, drafts=7)
+
     assert engine.generate_cases(cases) == [case["tokens"] for case in cases]
-    assert engine.scheduler.block_stats.drafts_taken > before
+    assert engine.scheduler.block_stats.drafts_taken > num_accepted_before
 
 
 @pytest.mark.parametrize(
-    ("options", "params"),
+    ("options", "sampling"),
     [
         ({}, {}),
-        (ONE_A_PASS, {"temperature": 0.3, "seed": 4}),
+        (ONE_TOKEN_PER_STEP, {"temperature": 0.3, "seed": 4}),
         ({"threshold": 0.99}, {"temperature": 0.2, "seed": 1, "top_k": 5}),
         ({"rule": "quota", "steps": 12}, {"frequency_penalty": 0.1, "min_tokens": 9}),
         ({"rule": "factor", "factor": 0.1, "cache": "prefix", "suffix": 9}, {}),
@@ -44,99 +53,112 @@ def test_the_reference_tokens_in_one_batch(engine, policy):
     ],
     ids=str,
 )
-def test_tokens_logprobs_and_order_are_those_without_drafts(engine, options, params):
-    prompt = engine.llm.get_tokenizer().apply_chat_template(
+def test_tokens_logprobs_and_decode_order_are_those_without_drafts(engine, options, sampling):
+    chat_prompt = engine.llm.get_tokenizer().apply_chat_template(
         user_message("Count up from 3 to 70."), return_dict=False
     )
-    params = greedy_params(64, options | {"decode_order": True}, logprobs=2, **params)
-    (drafted, fewer), (plain, passes) = with_and_without(
-        engine, [prompt, random_prompt(21)], params
-    )
-    assert fewer < passes
-    for ours, theirs in zip(drafted, plain):
-        assert (ours.token_ids, ours.decode_order) == (theirs.token_ids, theirs.decode_order)
-        values = [
-            [line[token].logprob for line, token in zip(each.logprobs, each.token_ids)]
-            for each in (ours, theirs)
-        ]
-        assert values[0] == pytest.approx(values[1], abs=1e-3)
+    params = greedy_params(64, options | {"decode_order": True}, logprobs=2, **sampling)
+
+    def generate(drafts):
+        engine.configure(drafts=drafts)
+        # Flatter logits make the toy as unsure as a real model.
+        with engine.override_logits(lambda logits: logits / 3), engine.record_passes() as passes:
+            outputs = engine.generate_outputs([chat_prompt, random_prompt(21)], params)
+        return outputs, len(passes)
+
+    outputs, num_passes = generate(drafts=7)
+    expected_outputs, num_passes_without_drafts = generate(drafts=0)
+
+    assert num_passes < num_passes_without_drafts
+    for output, expected in zip(outputs, expected_outputs, strict=True):
+        assert output.token_ids == expected.token_ids
+        assert output.decode_order == expected.decode_order
+        assert chosen_logprobs(output) == pytest.approx(chosen_logprobs(expected), abs=1e-3)
 
 
-def test_a_draft_writes_to_no_page_of_a_request(llada):
+def test_a_draft_does_not_write_to_its_requests_pages(llada):
     def kv_after_three_passes(drafts):
         llada.configure(drafts=drafts)
-        llada.add("a", random_prompt(21), greedy_params(32, ONE_A_PASS, temperature=2, seed=0))
-        with llada.fixed_logits({}):  # Every draw is new, so no guess comes true.
+        llada.add("request", random_prompt(21), unguessable_params())
+        with llada.fixed_logits({}):
             for _ in range(3):
                 llada.step()
         (page_ids,) = llada.page_ids_in_use()
-        kv = torch.stack(
-            [layer.kv_cache[page_ids] for layer in llada.block_runner.attention.layers]
-        )
+        layers = llada.block_runner.attention.layers
+        kv = torch.stack([layer.kv_cache[page_ids] for layer in layers])
         llada.run_to_completion()
         return kv
 
-    made = llada.scheduler.block_stats.drafts_made
-    torch.testing.assert_close(
-        kv_after_three_passes(7), kv_after_three_passes(0), atol=1e-4, rtol=1e-4
-    )
-    assert llada.scheduler.block_stats.drafts_made > made
+    num_drafts_before = llada.scheduler.block_stats.drafts_made
+
+    kv = kv_after_three_passes(drafts=7)
+
+    torch.testing.assert_close(kv, kv_after_three_passes(drafts=0), atol=1e-4, rtol=1e-4)
+    assert llada.scheduler.block_stats.drafts_made > num_drafts_before
 
 
-def test_drafts_take_only_what_the_requests_leave(llada):
-    prompts, params = (
-        [random_prompt(30, seed) for seed in range(6)],
-        greedy_params(32, ONE_A_PASS, temperature=2, seed=0),
-    )
-    members = []
-    for drafts in (7, 0):
-        llada.configure(drafts=drafts, budget=200)
+def test_drafts_take_only_the_budget_and_pages_that_the_requests_leave(llada):
+    prompts = [random_prompt(30, seed) for seed in range(6)]
+    budget = 200
+
+    def num_requests_by_pass(drafts):
+        llada.configure(drafts=drafts, budget=budget)
         with (
             llada.fixed_logits({}),
             llada.limit_kv_cache(11),
             llada.record_passes() as passes,
-            llada.record_outputs() as results,
+            llada.record_outputs() as batch_outputs,
         ):
-            llada.generate(prompts, params)
-        members.append([len(rows) for rows in passes])
-        assert max(len(result.blocks) for result in results) <= min(
-            200 // 32, 6 + MAX_DRAFTS_PER_BATCH
-        )
-    assert members[0] == members[1]
+            llada.generate(prompts, unguessable_params())
+        assert max_num_sequences(batch_outputs) <= budget // BLOCK_LENGTH
+        assert max_num_sequences(batch_outputs) <= len(prompts) + MAX_DRAFTS_PER_BATCH
+        return [len(batch) for batch in passes]
+
+    assert num_requests_by_pass(drafts=7) == num_requests_by_pass(drafts=0)
 
 
 @pytest.mark.parametrize(
-    ("draft_token_budget", "requests", "rows"), [(0, 1, 1), (128, 1, 4), (128, 3, 4), (128, 5, 5)]
+    ("draft_token_budget", "num_requests", "expected_num_sequences"),
+    [(0, 1, 1), (128, 1, 4), (128, 3, 4), (128, 5, 5)],
 )
-def test_auto_drafts_only_into_the_room_that_is_free(
-    llada, monkeypatch, draft_token_budget, requests, rows
+def test_auto_fills_the_batch_with_drafts_up_to_the_draft_token_budget(
+    llada, monkeypatch, draft_token_budget, num_requests, expected_num_sequences
 ):
+    prompts = [random_prompt(9, seed) for seed in range(num_requests)]
     llada.configure(drafts="auto")
     monkeypatch.setattr(llada.block_runner, "draft_token_budget", draft_token_budget)
-    with llada.fixed_logits({}), llada.record_outputs() as results:
-        llada.generate(
-            [random_prompt(9, seed) for seed in range(requests)],
-            greedy_params(32, ONE_A_PASS, temperature=2),
-        )
-    assert max(len(result.blocks) for result in results) == rows
+
+    with llada.fixed_logits({}), llada.record_outputs() as batch_outputs:
+        llada.generate(prompts, greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP, temperature=2))
+
+    assert max_num_sequences(batch_outputs) == expected_num_sequences
 
 
 @pytest.mark.parametrize(
-    ("seconds", "wanted"), [(lambda rows: rows, 0), (lambda rows: max(rows, 6.5), 6 * 32)]
+    ("seconds_per_pass", "expected_budget"),
+    [
+        pytest.param(lambda num_seqs: num_seqs, 0, id="every block costs time"),
+        pytest.param(
+            lambda num_seqs: max(num_seqs, 6.5), 6 * BLOCK_LENGTH, id="six blocks cost as one"
+        ),
+    ],
 )
-def test_the_free_room_follows_the_measured_times(llada, monkeypatch, seconds, wanted):
-    monkeypatch.setattr(llada.worker.dummy_runs, "seconds", seconds)
-    assert llada.worker.dummy_runs.draft_token_budget() == wanted
+def test_the_draft_token_budget_follows_the_measured_times(
+    llada, monkeypatch, seconds_per_pass, expected_budget
+):
+    monkeypatch.setattr(llada.worker.dummy_runs, "seconds", seconds_per_pass)
+
+    assert llada.worker.dummy_runs.draft_token_budget() == expected_budget
 
 
-def test_a_taken_draft_counts_as_no_pass(llada):
+def test_an_accepted_draft_does_not_count_as_a_pass(llada):
     llada.configure(drafts=7)
-    work = llada.scheduler.block_stats
-    before = work.passes, work.drafts_taken, work.fixed_tokens
+    stats = llada.scheduler.block_stats
+    before = replace(stats)
+
     with llada.fixed_logits({}):
-        llada.generate_one(random_prompt(9), greedy_params(32, ONE_A_PASS))
-    assert (
-        work.passes - before[0],
-        work.drafts_taken - before[1],
-        work.fixed_tokens - before[2],
-    ) == (8, 24, 32)
+        llada.generate_one(random_prompt(9), greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP))
+
+    assert stats.passes - before.passes == 8
+    assert stats.drafts_taken - before.drafts_taken == 24
+    assert stats.fixed_tokens - before.fixed_tokens == BLOCK_LENGTH

@@ -1,78 +1,93 @@
-"""Block-causal families share the KV of equal prefixes, and only where it is the same KV."""
+"""Block-causal models share the KV of equal prefixes, but only where that KV is the same."""
 
 import pytest
-from prompts import greedy_params, random_prompt
+from prompts import greedy_params, random_prompt, token_prompt
 
-PAGE = 32
+PAGE_SIZE = 32
 
 
 @pytest.fixture(params=["sdar", "fast-dllm-v2", "nemotron-diffusion", "llada2"])
-def family(request, engines):
+def engine(request, engines):
     yield from engines(request.param).lend()
 
 
-def logprobs(engine, prompt, options, **params):
-    return engine.generate_outputs([prompt], greedy_params(8, options, logprobs=0, **params))[
-        0
-    ].cumulative_logprob
+@pytest.fixture
+def sdar(engines):
+    yield from engines("sdar").lend()
 
 
-def test_the_tenth_turn_computes_little_more_than_itself(family):
-    chat, length = [], family.scheduler.options.defaults.block_length
+def cumulative_logprob(engine, prompt, options, **params):
+    """This shows a wrong KV even where the tokens stay the same."""
+    (output,) = engine.generate_outputs([prompt], greedy_params(8, options, logprobs=0, **params))
+    return output.cumulative_logprob
+
+
+def test_the_tenth_turn_of_a_chat_computes_little_more_than_its_own_message(engine):
+    message_len = 23
+    options = {"threshold": 0.5}
+    history = []
+
     for turn in range(10):
-        chat += random_prompt(23, turn)
-        with family.record_passes() as passes:
-            reply = family.generate_one(chat, greedy_params(18, {"threshold": 0.5}))
-        chat += reply
-    (first_row,) = passes[0].values()
-    assert len(chat) - len(reply) - first_row.first <= 23 + PAGE + length
-    assert reply == family.generate_one(
-        chat[:-18], greedy_params(18, {"threshold": 0.5}, skip_reading_prefix_cache=True)
-    )
+        prompt = history + random_prompt(message_len, seed=turn)
+        with engine.record_passes() as passes:
+            reply = engine.generate_one(prompt, greedy_params(18, options))
+        history = prompt + reply
+
+    (first_input,) = passes[0].values()
+    num_computed_prompt_tokens = len(prompt) - first_input.start_pos
+    block_length = engine.scheduler.options.defaults.block_length
+    assert num_computed_prompt_tokens <= message_len + PAGE_SIZE + block_length
+    uncached_params = greedy_params(18, options, skip_reading_prefix_cache=True)
+    assert reply == engine.generate_one(prompt, uncached_params)
 
 
-def test_choices_compute_their_prompt_once(family):
-    with family.record_outputs() as results:
-        before = family.scheduler.block_stats.refresh_tokens
-        family.llm.generate(
-            {"prompt_token_ids": random_prompt(330)},
-            greedy_params(1, {"threshold": 0}, n=8, temperature=1),
-            use_tqdm=False,
-        )
-    assert (
-        len(results[0].blocks) == 8
-        and family.scheduler.block_stats.refresh_tokens - before < 2 * 352 + 64
-    )
+def test_parallel_samples_compute_their_prompt_once(engine):
+    params = greedy_params(1, {"threshold": 0}, n=8, temperature=1)
+    num_tokens_before = engine.scheduler.block_stats.refresh_tokens
+
+    with engine.record_outputs() as batch_outputs:
+        engine.llm.generate(token_prompt(random_prompt(330)), params, use_tqdm=False)
+
+    assert len(batch_outputs[0].blocks) == 8
+    # One sample computes all 11 pages. The others compute only the last, which is not full.
+    num_prefill_tokens = engine.scheduler.block_stats.refresh_tokens - num_tokens_before
+    assert num_prefill_tokens < 24 * PAGE_SIZE
 
 
-@pytest.mark.parametrize("length", [48, 64])
-def test_a_page_is_not_shared_when_its_block_goes_on_differently(family, length):
-    options, start = {"block_length": length, "threshold": 0}, random_prompt(PAGE)
-    prompts = [start + random_prompt(200, seed) for seed in (1, 2)]
-    wanted = [
-        logprobs(family, prompt, options, skip_reading_prefix_cache=True) for prompt in prompts
+@pytest.mark.parametrize("block_length", [48, 64])
+def test_a_page_is_not_shared_if_its_block_continues_differently(engine, block_length):
+    options = {"block_length": block_length, "threshold": 0}
+    first_page = random_prompt(PAGE_SIZE)
+    prompts = [first_page + random_prompt(200, seed) for seed in (1, 2)]
+    expected = [
+        cumulative_logprob(engine, prompt, options, skip_reading_prefix_cache=True)
+        for prompt in prompts
     ]
-    assert [logprobs(family, prompt, options) for prompt in prompts] == pytest.approx(
-        wanted, abs=1e-3
-    )
+
+    logprobs = [cumulative_logprob(engine, prompt, options) for prompt in prompts]
+
+    assert logprobs == pytest.approx(expected, abs=1e-3)
 
 
-def test_pages_are_not_shared_between_block_lengths(family):
-    wanted = logprobs(family, random_prompt(130), {"block_length": 8})
-    family.llm.reset_prefix_cache()
-    logprobs(family, random_prompt(130), {"block_length": 16})
-    assert logprobs(family, random_prompt(130), {"block_length": 8}) == pytest.approx(
-        wanted, abs=1e-3
-    )
+def test_pages_are_not_shared_between_block_lengths(engine):
+    prompt = random_prompt(130)
+    expected = cumulative_logprob(engine, prompt, {"block_length": 8})
+    engine.llm.reset_prefix_cache()
+    cumulative_logprob(engine, prompt, {"block_length": 16})
+
+    logprob = cumulative_logprob(engine, prompt, {"block_length": 8})
+
+    assert logprob == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_commit_shares_its_pass_with_the_next_block(engines):
-    engine = engines("sdar")
-    engine.configure()
-    with engine.record_passes() as passes:
-        engine.generate_one(random_prompt(8), greedy_params(12, {"threshold": 0}))
-    assert [(row.start_pos, len(row.input_ids)) for rows in passes for row in rows.values()] == [
-        (0, 12),
-        (8, 8),
-        (12, 8),
+def test_a_commit_shares_its_pass_with_the_next_block(sdar):
+    with sdar.record_passes() as passes:
+        sdar.generate_one(random_prompt(8), greedy_params(12, {"threshold": 0}))
+
+    computed_positions = [
+        range(sequence.start_pos, sequence.start_pos + len(sequence.input_ids))
+        for batch in passes
+        for sequence in batch.values()
     ]
+    # SDAR's blocks have 4 tokens, and each takes one pass here.
+    assert computed_positions == [range(0, 12), range(8, 16), range(12, 20)]
