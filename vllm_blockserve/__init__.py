@@ -1,1 +1,4 @@
-"""Serve diffusion language models in unmodified vLLM. vLLM loads this package itself; there is nothing to import."""
+"""A vLLM plugin that serves diffusion language models.
+
+vLLM loads the plugin through its entry point in `plugin.py`, so users have nothing to import.
+"""

@@ -1,4 +1,8 @@
-"""Two models of about a million parameters in LLaDA's and Dream's formats, and the recipe that makes them."""
+"""Two toy models of about a million parameters, in LLaDA's and Dream's checkpoint formats.
+
+They let the demo, the benchmarks and the tests run on a CPU with no download. `train` makes them,
+and `grow` and `quantize` make variants of them.
+"""
 
 from pathlib import Path
 
