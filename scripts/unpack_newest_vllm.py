@@ -1,6 +1,9 @@
-"""Unpack the newest supported vLLM for tests on a CPU: python scripts/unpack_newest_vllm.py FOLDER
+"""Unpack the newest supported vLLM, for tests that put it on PYTHONPATH.
 
-It has no CPU build, so its Python files are joined with the installed CPU build's compiled ones.
+    python scripts/unpack_newest_vllm.py FOLDER
+
+That version has no CPU build. So FOLDER gets the Python files of its CUDA wheel, and links to the
+compiled libraries of the CPU build that is installed.
 """
 
 import importlib.util
@@ -10,30 +13,34 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-NEWEST = "0.35.0"
+NEWEST_VERSION = "0.35.0"
+
+
+def download_wheel(folder: Path) -> Path:
+    command = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps"]
+    command += ["--only-binary=:all:", "--dest", str(folder), f"vllm=={NEWEST_VERSION}"]
+    subprocess.run(command, check=True)
+    return next(folder.glob("*.whl"))
 
 
 def main() -> None:
-    folder, spec = Path(sys.argv[1]), importlib.util.find_spec("vllm")
-    assert spec and spec.origin, "run this with the Python of `make setup`"
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    folder = Path(sys.argv[1])
+    installed_vllm = importlib.util.find_spec("vllm")
+    if installed_vllm is None or installed_vllm.origin is None:
+        sys.exit("vLLM is not installed; run `make setup`, and use the Python in .venv")
+
     with tempfile.TemporaryDirectory() as scratch:
-        download = [
-            "download",
-            "--quiet",
-            "--no-deps",
-            "--only-binary=:all:",
-            "--dest",
-            scratch,
-            f"vllm=={NEWEST}",
-        ]
-        subprocess.run([sys.executable, "-m", "pip", *download], check=True)
-        with zipfile.ZipFile(next(Path(scratch).glob("*.whl"))) as wheel:
-            wheel.extractall(
-                folder, [name for name in wheel.namelist() if not name.endswith(".so")]
-            )
-    for library in Path(spec.origin).parent.glob("*.so"):
-        (folder / "vllm" / library.name).unlink(missing_ok=True)
-        (folder / "vllm" / library.name).symlink_to(library)
+        wheel_path = download_wheel(Path(scratch))
+        with zipfile.ZipFile(wheel_path) as wheel:
+            members = [name for name in wheel.namelist() if not name.endswith(".so")]
+            wheel.extractall(folder, members)
+
+    for library in Path(installed_vllm.origin).parent.glob("*.so"):
+        link = folder / "vllm" / library.name
+        link.unlink(missing_ok=True)
+        link.symlink_to(library)
 
 
 if __name__ == "__main__":
