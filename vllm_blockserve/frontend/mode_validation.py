@@ -32,7 +32,7 @@ def validate_modes(params: SamplingParams, options: RequestOptions, mask_id: int
     _validate_constraints(params, options)
     if options.watch and params.output_kind == RequestOutputKind.FINAL_ONLY:
         raise RequestError(
-            "watch has no effect on a response that is not streamed; stream it", parameter="watch"
+            "watch has no effect on a reply that is not streamed; stream it", parameter="watch"
         )
     if options.continuation:
         _validate_scoring(params, options.continuation, mask_id)

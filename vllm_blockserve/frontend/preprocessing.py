@@ -202,7 +202,7 @@ class RequestPreprocessor:
 
 def _validate_engine_fields(request: EngineCoreRequest) -> None:
     if request.resumable:
-        raise not_supported("streaming input", "a prompt can't grow once its output has begun")
+        raise not_supported("streaming input", "a prompt can't grow once its reply has begun")
     if not isinstance(request.priority, Integral):
         raise RequestError(
             f"priority={request.priority!r:.80} must be an integer", parameter="priority"

@@ -58,7 +58,7 @@ from vllm_blockserve.frontend import validation
         ({"continuation": [7]}, "set logprobs=0"),
         ({"continuation": [7], "threshold": 0.5}, "threshold=0.5 has no effect on the score"),
         ({"samples": 5}, "samples=5 has no effect without continuation"),
-        ({"watch": True}, "watch has no effect on a response that is not streamed"),
+        ({"watch": True}, "watch has no effect on a reply that is not streamed"),
         # Options of other models, and of the server.
         (
             {"editing_threshold": 0.5},
