@@ -1,11 +1,11 @@
-"""The host's part of a pass: all that the engine does outside the model and the kernels."""
+"""Measures host time: all that the engine does in a pass outside the model and the kernels."""
 
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unittest import mock
 
 from vllm_blockserve.bench.engine_runs import add_requests
@@ -13,79 +13,119 @@ from vllm_blockserve.bench.trace import Prompt
 from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.tools import machine
 from vllm_blockserve.tools.internals import get_scheduler, get_worker, observe_requests
+from vllm_blockserve.worker.cpu.backbone import SkippingBackbone
+
+if TYPE_CHECKING:
+    from vllm import LLM
+
+    from vllm_blockserve.worker.runner import BlockRunner
+    from vllm_blockserve.worker.sampler import Sampler
 
 
-@contextmanager
-def timing(llm: Any) -> Iterator[dict[str, float]]:
-    """Yields the milliseconds so far in whole passes, in the scheduler, and on the device."""
-    spent, block_runner = (
-        dict.fromkeys(("pass", "scheduler", "device"), 0.0),
-        get_worker(llm).block_runner,
-    )
-    running: set[str] = set()
+class _Stopwatch:
+    """Sums the milliseconds spent in wrapped functions, by the part of a pass that each is."""
 
-    def timed(part: str, function: Callable) -> Callable:
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if part in running:
+    def __init__(self) -> None:
+        self.milliseconds = {"pass": 0.0, "scheduler": 0.0, "device": 0.0}
+        self._running_parts: set[str] = set()
+
+    def wrap(self, part: str, function: Callable) -> Callable:
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            if part in self._running_parts:  # A caller is already being timed.
                 return function(*args, **kwargs)
-            running.add(part)
-            began = time.perf_counter()
+            self._running_parts.add(part)
+            start = time.perf_counter()
             try:
                 return function(*args, **kwargs)
             finally:
                 if part == "device":
                     machine.wait_for_device()
-                spent[part] += 1000 * (time.perf_counter() - began)
-                running.remove(part)
+                self.milliseconds[part] += 1000 * (time.perf_counter() - start)
+                self._running_parts.remove(part)
 
-        return call
+        return timed
 
-    sampler, kernels = block_runner.sampler, block_runner.sampler.kernels
-    kernels = replace(
-        kernels,
-        propose=timed("device", kernels.propose),
-        transfer=timed("device", kernels.transfer),
-    )
-    timed_sampler = replace(
-        sampler, compute_logits=timed("device", sampler.compute_logits), kernels=kernels
-    )
+
+@contextmanager
+def timing(llm: "LLM") -> Iterator[dict[str, float]]:
+    """Yield the milliseconds so far in whole passes, in the scheduler, and on the device."""
+    stopwatch = _Stopwatch()
+    runner = get_worker(llm).block_runner
+    scheduler = get_scheduler(llm)
+    methods_by_part = {
+        "pass": [(llm.llm_engine.engine_core.engine_core, "step_fn")],
+        "scheduler": [(scheduler, "schedule"), (scheduler, "update_from_output")],
+        "device": _device_methods(runner),
+    }
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(block_runner, "sampler", timed_sampler))
-        for part, owner, names in (
-            ("pass", llm.llm_engine.engine_core.engine_core, ["step_fn"]),
-            ("scheduler", get_scheduler(llm), ["schedule", "update_from_output"]),
-            ("device", block_runner.backbone, ["run", "run_to_last_layer"]),
-            ("device", block_runner.model, ["finish"]),
-            ("device", block_runner.attention, ["prepare", "address"]),
-            ("device", block_runner.full_graphs, ["replay", "replay_with_head"]),
-        ):
-            for name in (name for name in names if hasattr(owner, name)):
-                stack.enter_context(
-                    mock.patch.object(owner, name, timed(part, getattr(owner, name)))
-                )
-        yield spent
+        sampler = _timed_sampler(runner.sampler, stopwatch)
+        stack.enter_context(mock.patch.object(runner, "sampler", sampler))
+        for part, methods in methods_by_part.items():
+            for owner, name in methods:
+                timed = stopwatch.wrap(part, getattr(owner, name))
+                stack.enter_context(mock.patch.object(owner, name, timed))
+        yield stopwatch.milliseconds
 
 
 def host_times(
-    llm: Any, prompts: Sequence[Prompt], num_rows: int, num_passes: int
+    llm: "LLM", prompts: Sequence[Prompt], num_requests: int, num_passes: int
 ) -> dict[str, float]:
-    """Median milliseconds of a denoising pass of `num_rows` rows that fix one token each, while the others wait."""
+    """The median milliseconds of a denoising pass over `num_requests` requests.
+
+    Each of them unmasks one token in a pass. The remaining prompts wait in the queue.
+    """
+    one_token_per_pass: dict[str, Any] = {"rule": "quota"}
+    if get_scheduler(llm).model_spec.strict_threshold:
+        one_token_per_pass = {"threshold": 1}
+    add_requests(llm, prompts, one_token_per_pass, ignore_eos=True)
+
+    engine = llm.llm_engine
     samples: list[dict[str, float]] = []
     passes: list[dict[str, SequenceInput]] = []
-    one_a_pass = (
-        {"threshold": 1} if get_scheduler(llm).model_spec.strict_threshold else {"rule": "quota"}
-    )
-    add_requests(llm, prompts, one_a_pass, ignore_eos=True)
-    with timing(llm) as spent, observe_requests(llm, passes.append):
-        while len(samples) < num_passes and llm.llm_engine.has_unfinished_requests():
-            spent.update(dict.fromkeys(spent, 0.0))
-            llm.llm_engine.step()
-            if len(passes[-1]) == num_rows and all(row.start_pos for row in passes[-1].values()):
-                samples.append(spent | {"host": spent["pass"] - spent["device"]})
-    llm.llm_engine.abort_request([str(index) for index in range(len(prompts))])
+    with timing(llm) as milliseconds, observe_requests(llm, passes.append):
+        while len(samples) < num_passes and engine.has_unfinished_requests():
+            milliseconds.update(dict.fromkeys(milliseconds, 0.0))
+            engine.step()
+            sequences = passes[-1].values()
+            has_refresh = any(seq.start_pos == 0 for seq in sequences)
+            if len(sequences) == num_requests and not has_refresh:
+                host = milliseconds["pass"] - milliseconds["device"]
+                samples.append(milliseconds | {"host": host})
+    engine.abort_request([str(index) for index in range(len(prompts))])
+
     if not samples:
-        raise ValueError(f"the KV pool is too small for a pass of {num_rows} rows")
+        raise ValueError(
+            f"the KV cache is too small for a pass of {num_requests} requests; "
+            "raise kv_cache_memory_bytes"
+        )
     return {
         f"{part}_ms": statistics.median(sample[part] for sample in samples)
         for part in ("pass", "host", "scheduler")
     }
+
+
+def _device_methods(runner: "BlockRunner") -> list[tuple[object, str]]:
+    """The methods, apart from the sampler's, whose work is the device's, as (owner, name)."""
+    methods: list[tuple[object, str]] = [
+        (runner.backbone, "run_model"),
+        (runner.attention, "zero_pages"),
+        (runner.attention, "copy_pages"),
+        (runner.attention, "compute_addresses"),
+    ]
+    if isinstance(runner.backbone, SkippingBackbone):
+        methods.append((runner.backbone, "run_to_last_layer"))
+        methods.append((runner.model, "finish"))
+    if runner.full_graphs:
+        methods.append((runner.full_graphs, "replay_backbone"))
+        methods.append((runner.full_graphs, "replay_sampler"))
+    return methods
+
+
+def _timed_sampler(sampler: "Sampler", stopwatch: _Stopwatch) -> "Sampler":
+    kernels = replace(
+        sampler.kernels,
+        propose=stopwatch.wrap("device", sampler.kernels.propose),
+        transfer=stopwatch.wrap("device", sampler.kernels.transfer),
+    )
+    compute_logits = stopwatch.wrap("device", sampler.compute_logits)
+    return replace(sampler, compute_logits=compute_logits, kernels=kernels)

@@ -1,193 +1,252 @@
-"""vLLM's paged KV as one pass uses it: our write, and the back end's own two-way attention."""
+"""Bidirectional attention over vLLM's paged KV cache.
+
+BlockServe's `write_kv` kernel stores each layer's keys and values. The attention itself is the
+backend's own, with `causal=False` and a segment in the place of each request.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from vllm.config import VllmConfig
 from vllm.forward_context import set_forward_context
-from vllm.v1.attention.backend import CommonAttentionMetadata
+from vllm.model_executor.layers.attention import Attention
+from vllm.utils.math_utils import cdiv, round_up
+from vllm.v1.attention.backend import AttentionMetadata, CommonAttentionMetadata
 
-from vllm_blockserve.worker.inputs import Counts, Inputs
-from vllm_blockserve.worker.sliding_window import PaddedQueries, attend_with_padding
+from vllm_blockserve.models.family import ATTENTION_BACKENDS
+from vllm_blockserve.worker import sliding_window
+from vllm_blockserve.worker.inputs import InputBatch
+from vllm_blockserve.worker.sliding_window import PaddedQueries
 
-# Triton compiles a kernel anew for a stride that is no multiple of this.
-TABLE_STEP = 16
+if TYPE_CHECKING:
+    from vllm.v1.worker.gpu.model_runner import GPUModelRunner
+
+# Triton would compile a kernel again for a block table whose stride is no multiple of this.
+BLOCK_TABLE_ALIGNMENT = 16
 
 
-class Addresses(NamedTuple):
-    page_table: Tensor  # [segment, page of the row]
-    slots: Tensor  # [token]
+class KVAddresses(NamedTuple):
+    block_table: Tensor  # [num_segments, max_num_pages]
+    slot_mapping: Tensor  # [num_tokens]
+
+
+class CurrentPass(NamedTuple):
+    """What the wrappers around each layer's backend need to know about the pass under way."""
+
+    batch: InputBatch
+    addresses: KVAddresses
+    padded_queries: PaddedQueries | None
 
 
 class PagedAttention:
-    def __init__(self, model_runner: Any, vllm_config: Any) -> None:
-        self._config = vllm_config
+    """The model's attention layers and their KV caches."""
+
+    def __init__(self, model_runner: "GPUModelRunner", vllm_config: VllmConfig) -> None:
+        self.vllm_config = vllm_config
+        # Every supported model has one KV cache group, with one backend.
         ((self._group,),) = model_runner.attn_groups
-        self.layers = [
-            vllm_config.compilation_config.static_forward_context[name]
-            for name in self._group.layer_names
-        ]
+        self.backend_name: str = self._group.backend.get_name()
+        layers_by_name = vllm_config.compilation_config.static_forward_context
+        self.layers: list[Attention] = [layers_by_name[name] for name in self._group.layer_names]
         self.last_layer = self.layers[-1]
-        self.kernel_page_size = self.last_layer.kv_cache.shape[2]
-        self.backend = self._group.backend.get_name()
-        self._caches = _stacked([layer.kv_cache for layer in self.layers])
-        most_columns = self._columns(vllm_config.model_config.max_model_len)
-        self._column_numbers = torch.arange(
-            most_columns, dtype=torch.int32, device=model_runner.device
-        )
         self.windowed_layers = [
             layer for layer in self.layers if getattr(layer, "window_radius", None)
         ]
-        # Set for a pass whose windowed layers need dummy queries: on the host, and on the device.
-        self.padding: tuple[PaddedQueries[np.ndarray], PaddedQueries[Tensor]] | None = None
-        # Set during our passes, and so not during vLLM's own dummy runs.
-        self._writing: tuple[Tensor, Tensor, Tensor] | None = None
+        self._validate_backend()
+
+        self.kernel_page_size: int = self.last_layer.kv_cache.shape[2]
+        self._stacked_caches = _stack_layers([layer.kv_cache for layer in self.layers])
+        max_num_columns = self._num_table_columns(vllm_config.model_config.max_model_len)
+        self._column_indices = torch.arange(
+            max_num_columns, dtype=torch.int32, device=model_runner.device
+        )
+        # None between passes, and so during vLLM's own dummy runs.
+        self.current_pass: CurrentPass | None = None
 
     @property
-    def takes_our_write(self) -> bool:
-        """Only vLLM's write scales and converts for an FP8 cache."""
-        return self.last_layer.kv_cache.dtype == self._config.model_config.dtype
+    def supports_write_kv_kernel(self) -> bool:
+        """An FP8 cache keeps vLLM's write, which scales and converts."""
+        return self.last_layer.kv_cache.dtype == self.vllm_config.model_config.dtype
 
-    def install(self, write_kv: Callable[..., None]) -> None:
-        for impl in (layer.impl for layer in self.layers if self.takes_our_write):
-            impl.do_kv_cache_update = partial(self._write, impl.do_kv_cache_update, write_kv)
+    def wrap_layers(self, write_kv: Callable[..., None]) -> None:
+        """Wrap methods of this model's backend objects. vLLM's classes are left as they are."""
+        if self.supports_write_kv_kernel:
+            for layer in self.layers:
+                impl = layer.impl
+                impl.do_kv_cache_update = partial(self._write_kv, impl.do_kv_cache_update, write_kv)
         for layer in self.windowed_layers:
             layer.impl.forward = partial(self._attend_in_window, layer.impl.forward)
 
-    def prepare(
-        self, clears: Tensor | None, sources: Tensor | None, targets: Tensor | None
-    ) -> None:
-        for caches in self._caches:
-            if clears is not None:
-                caches.index_fill_(1, clears, 0)
-            if sources is not None and targets is not None:
-                caches.index_copy_(1, targets, caches.index_select(1, sources))
+    def zero_pages(self, page_ids: Tensor) -> None:
+        for caches in self._stacked_caches:
+            caches.index_fill_(1, page_ids, 0)
 
-    def address(self, inputs: Inputs[Tensor], counts: Counts) -> Addresses:
-        """Past its end, a row's table repeats its last page, so that no back end can read another request's."""
-        columns, size = self._column_numbers[: self._columns(counts.widest)], self.kernel_page_size
-        table = inputs.pages[
-            (inputs.first_pages[:, None] + columns).minimum(inputs.last_pages[:, None])
-        ]
-        pages = table[inputs.token_segments, inputs.positions // size]
-        return Addresses(table, (inputs.positions % size).add_(pages, alpha=size))
+    def copy_pages(self, sources: Tensor, destinations: Tensor) -> None:
+        for caches in self._stacked_caches:
+            caches.index_copy_(1, destinations, caches.index_select(1, sources))
+
+    def compute_addresses(self, batch: InputBatch) -> KVAddresses:
+        """This runs on the device, so that the host copies each page id once and no more."""
+        inputs = batch.device
+        page_size = self.kernel_page_size
+        columns = self._column_indices[: self._num_table_columns(batch.sizes.max_seq_len)]
+        # A backend may read past a segment's last page. The table repeats that page, so that it
+        # never meets another request's.
+        page_indices = inputs.first_page_indices[:, None] + columns
+        block_table = inputs.page_ids[page_indices.minimum(inputs.last_page_indices[:, None])]
+        token_page_ids = block_table[inputs.segment_indices, inputs.positions // page_size]
+        slot_mapping = (inputs.positions % page_size).add_(token_page_ids, alpha=page_size)
+        return KVAddresses(block_table, slot_mapping)
 
     @contextmanager
-    def attending(
-        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, **context: Any
-    ) -> Iterator[Addresses]:
-        """Within this, each token writes its KV and attends to its segment's positions."""
-        addresses, names = self.address(inputs, counts), self._group.layer_names
-        metadata = self._all_tokens_metadata(host, inputs, counts, addresses)
+    def forward_context(
+        self, batch: InputBatch, padded_queries: PaddedQueries | None = None, **context: Any
+    ) -> Iterator[KVAddresses]:
+        """vLLM's forward context for one pass. `context` goes to `set_forward_context`."""
+        layer_names = self._group.layer_names
+        addresses = self.compute_addresses(batch)
+        metadata = self.layer_metadata(batch, addresses)
         if self.windowed_layers:
-            windowed = self._windowed_metadata(host, inputs, counts, addresses)
-            metadata = (metadata or dict.fromkeys(names)) | windowed
-        context = {
-            "num_tokens": counts.tokens,
-            "slot_mapping": dict.fromkeys(names, addresses.slots),
-        } | context
-        self._writing = inputs.token_segments, inputs.positions, addresses.page_table
+            windowed = self._windowed_layer_metadata(batch, addresses, padded_queries)
+            metadata = (metadata or dict.fromkeys(layer_names)) | windowed
+        context.setdefault("num_tokens", batch.sizes.num_tokens)
+        context["slot_mapping"] = dict.fromkeys(layer_names, addresses.slot_mapping)
+
+        self.current_pass = CurrentPass(batch, addresses, padded_queries)
         try:
-            with set_forward_context(metadata, self._config, **context):
+            with set_forward_context(metadata, self.vllm_config, **context):
                 yield addresses
         finally:
-            self._writing = self.padding = None
+            self.current_pass = None
 
-    def _all_tokens_metadata(
-        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
-    ) -> dict[str, Any] | None:
-        return self._metadata(
-            (host.query_starts, inputs.query_starts),
-            (host.widths, inputs.widths),
-            counts,
-            addresses,
-        )
+    def layer_metadata(
+        self, batch: InputBatch, addresses: KVAddresses
+    ) -> dict[str, AttentionMetadata] | None:
+        """The backend's metadata by layer name, or None if the backend has nothing to do."""
+        return self.build_metadata(common_metadata(batch, addresses))
 
-    def _windowed_metadata(
-        self, host: Inputs[np.ndarray], inputs: Inputs[Tensor], counts: Counts, addresses: Addresses
-    ) -> dict[str, Any]:
-        starts = host.query_starts, inputs.query_starts
-        widths = host.widths, inputs.widths
-        if self.padding:
-            on_host, on_device = self.padding
-            starts = on_host.query_start_loc, on_device.query_start_loc
-            widths = on_host.seq_lens, on_device.seq_lens
-            longest_segment = int(np.diff(on_host.query_start_loc).max())
-            counts = counts._replace(
-                tokens=len(on_host.query_indices), longest_segment=longest_segment
+    def build_metadata(self, common: CommonAttentionMetadata) -> dict[str, AttentionMetadata]:
+        # Without fast_build, FlashAttention 3 schedules its work ahead of time, in a new tensor
+        # that a CUDA graph would not read.
+        builder = self._group.get_metadata_builder()
+        metadata = builder.build(common_prefix_len=0, common_attn_metadata=common, fast_build=True)
+        return dict.fromkeys(self._group.layer_names, metadata)
+
+    def split_kv_cache(self, kv_cache: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
+        """Views of the keys and the values, each [num_pages, page_size, num_heads, head_size]."""
+        key_cache, value_cache = kv_cache.transpose(1, 2).split(head_size, -1)
+        return key_cache, value_cache
+
+    def _validate_backend(self) -> None:
+        if self.backend_name not in ATTENTION_BACKENDS:
+            raise ValueError(
+                f"the attention backend {self.backend_name} is not supported for diffusion "
+                "models; use --attention-backend TRITON_ATTN"
             )
-        metadata = self._metadata(starts, widths, counts, addresses)
+        if self.windowed_layers:
+            sliding_window.validate_backend(self.backend_name)
+
+    def _num_table_columns(self, seq_len: int) -> int:
+        return round_up(cdiv(seq_len, self.kernel_page_size), BLOCK_TABLE_ALIGNMENT)
+
+    def _windowed_layer_metadata(
+        self, batch: InputBatch, addresses: KVAddresses, padded: PaddedQueries | None
+    ) -> dict[str, AttentionMetadata]:
+        common = common_metadata(batch, addresses)
+        if padded is not None:
+            common.query_start_loc = padded.query_start_loc
+            common.query_start_loc_cpu = torch.from_numpy(padded.query_start_loc_np)
+            common.seq_lens = padded.seq_lens
+            common.seq_lens_cpu_upper_bound = torch.from_numpy(padded.seq_lens_np)
+            common.num_actual_tokens = len(padded.query_indices)
+            common.max_query_len = int(np.diff(padded.query_start_loc_np).max())
+        metadata = self.build_metadata(common)
         return {layer.layer_name: metadata[layer.layer_name] for layer in self.windowed_layers}
 
-    def _attend_in_window(
-        self, stock: Callable, layer: Any, query: Tensor, *args: Any, output: Tensor, **kwargs: Any
-    ) -> Tensor:
-        def attend(query: Tensor, output: Tensor) -> Tensor:
-            return stock(layer, query, *args, output=output, **kwargs)
-
-        if self.padding is None:
-            return attend(query, output)
-        return attend_with_padding(attend, self.padding[1], query, output)
-
-    def _metadata(
+    def _write_kv(
         self,
-        starts: tuple[np.ndarray, Tensor],
-        widths: tuple[np.ndarray, Tensor],
-        counts: Counts,
-        addresses: Addresses,
-    ) -> dict[str, Any]:
-        common = CommonAttentionMetadata(
-            query_start_loc=starts[1],
-            query_start_loc_cpu=torch.from_numpy(starts[0][: counts.segments + 1]),
-            seq_lens=widths[1],
-            seq_lens_cpu_upper_bound=torch.from_numpy(widths[0][: counts.segments]),
-            num_reqs=counts.segments,
-            num_actual_tokens=counts.tokens,
-            max_query_len=counts.longest_segment,
-            max_seq_len=counts.widest,
-            block_table_tensor=addresses.page_table,
-            slot_mapping=addresses.slots,
-            causal=False,
-        )
-        # A full build would make FlashAttention 3 a plan, in a new tensor that no graph would read.
-        built = self._group.get_metadata_builder().build(0, common, fast_build=True)
-        return dict.fromkeys(self._group.layer_names, built)
-
-    def _columns(self, width: int) -> int:
-        return -(-width // (self.kernel_page_size * TABLE_STEP)) * TABLE_STEP
-
-    def _keys_and_values(self, cache: Tensor, head_size: int) -> tuple[Tensor, ...]:
-        """Each as [page, slot, head, channel]."""
-        return cache.transpose(1, 2).split(head_size, -1)
-
-    def _write(
-        self,
-        stock: Callable,
-        write_kv: Callable,
-        layer: Any,
+        original: Callable[..., None],
+        write_kv: Callable[..., None],
+        layer: Attention,
         key: Tensor,
         value: Tensor,
-        cache: Tensor,
-        slots: Tensor,
+        kv_cache: Tensor,
+        slot_mapping: Tensor,
     ) -> None:
-        if self._writing is None:
-            return stock(layer, key, value, cache, slots)
-        if len(key) > len(slots):  # A piecewise graph has padded them.
-            key, value = key[: len(slots)], value[: len(slots)]
-        write_kv(key, value, *self._keys_and_values(cache, layer.head_size), *self._writing)
+        if self.current_pass is None:
+            original(layer, key, value, kv_cache, slot_mapping)
+            return
+        num_tokens = len(slot_mapping)
+        if len(key) > num_tokens:  # A piecewise CUDA graph has padded them.
+            key = key[:num_tokens]
+            value = value[:num_tokens]
+        key_cache, value_cache = self.split_kv_cache(kv_cache, layer.head_size)
+        inputs = self.current_pass.batch.device
+        block_table = self.current_pass.addresses.block_table
+        write_kv(
+            key,
+            value,
+            key_cache,
+            value_cache,
+            inputs.segment_indices,
+            inputs.positions,
+            block_table,
+        )
+
+    def _attend_in_window(
+        self,
+        original: Callable[..., Tensor],
+        layer: Attention,
+        query: Tensor,
+        *args: Any,
+        output: Tensor,
+        **kwargs: Any,
+    ) -> Tensor:
+        def attend(query: Tensor, output: Tensor) -> Tensor:
+            return original(layer, query, *args, output=output, **kwargs)
+
+        if self.current_pass is None or self.current_pass.padded_queries is None:
+            return attend(query, output)
+        padded = self.current_pass.padded_queries
+        return sliding_window.attend_with_padding(attend, padded, query, output)
 
 
-def _stacked(caches: list[Tensor]) -> list[Tensor]:
-    """As [layer, page, ...], and as one tensor where vLLM has laid the layers out evenly in one allocation."""
-    ordered = sorted(caches, key=Tensor.data_ptr)
-    first, steps = (
-        ordered[0],
-        {b.storage_offset() - a.storage_offset() for a, b in zip(ordered, ordered[1:])},
-    )  # noqa: RUF007
-    if len(steps) == 1 and len({cache.untyped_storage().data_ptr() for cache in caches}) == 1:
-        return [first.as_strided((len(caches), *first.shape), (*steps, *first.stride()))]
-    return [cache[None] for cache in caches]
+def common_metadata(batch: InputBatch, addresses: KVAddresses) -> CommonAttentionMetadata:
+    """Describe the pass to vLLM, with each segment as a request."""
+    sizes = batch.sizes
+    return CommonAttentionMetadata(
+        query_start_loc=batch.device.query_start_loc,
+        query_start_loc_cpu=torch.from_numpy(batch.host.query_start_loc[: sizes.num_segments + 1]),
+        seq_lens=batch.device.seq_lens,
+        seq_lens_cpu_upper_bound=torch.from_numpy(batch.host.seq_lens[: sizes.num_segments]),
+        num_reqs=sizes.num_segments,
+        num_actual_tokens=sizes.num_tokens,
+        max_query_len=sizes.max_query_len,
+        max_seq_len=sizes.max_seq_len,
+        block_table_tensor=addresses.block_table,
+        slot_mapping=addresses.slot_mapping,
+        causal=False,
+    )
+
+
+def _stack_layers(kv_caches: list[Tensor]) -> list[Tensor]:
+    """View the caches as [num_layers, num_pages, ...], in as few tensors as possible.
+
+    Where vLLM has spaced the layers evenly in one allocation, a single launch can then zero or
+    copy a page in all of them.
+    """
+    ordered = sorted(kv_caches, key=Tensor.data_ptr)
+    allocations = {cache.untyped_storage().data_ptr() for cache in kv_caches}
+    strides = {
+        after.storage_offset() - before.storage_offset() for before, after in pairwise(ordered)
+    }
+    if len(allocations) == 1 and len(strides) == 1:
+        first = ordered[0]
+        return [first.as_strided((len(kv_caches), *first.shape), (*strides, *first.stride()))]
+    return [cache[None] for cache in kv_caches]

@@ -1,53 +1,29 @@
-"""From a pass's inputs to the hidden states of its proposals, outside whole graphs."""
+"""The backbone is the model without its LM head. It turns a pass's tokens into hidden states."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from torch import Tensor
-from vllm.config import CUDAGraphMode
+from torch import Tensor, nn
 
-from vllm_blockserve import compat
 from vllm_blockserve.worker.attention import PagedAttention
-from vllm_blockserve.worker.inputs import Counts, Inputs, PassBuffers
+from vllm_blockserve.worker.inputs import InputBatch
+from vllm_blockserve.worker.sliding_window import PaddedQueries
 
 
 @dataclass
 class EagerBackbone:
-    model: Any
-    kv: PagedAttention
-    buffers: PassBuffers
+    """Runs the backbone without CUDA graphs."""
 
-    def __call__(self, inputs: Inputs[Tensor], counts: Counts, num_adapters: int) -> Tensor:
-        with self.kv.attending(self.buffers.host, inputs, counts):
-            return self.run(inputs.input_ids, inputs.positions).index_select(0, inputs.picks)
+    model: nn.Module
+    attention: PagedAttention
 
-    def run(self, input_ids: Tensor, positions: Tensor) -> Tensor:
+    def __call__(
+        self, batch: InputBatch, padded_queries: PaddedQueries | None, num_active_loras: int
+    ) -> Tensor:
+        """Write every token's KV, and return the [num_proposals, hidden_size] hidden states."""
+        inputs = batch.device
+        with self.attention.forward_context(batch, padded_queries):
+            hidden_states = self.run_model(inputs.input_ids, inputs.positions)
+        return hidden_states.index_select(0, inputs.logits_indices)
+
+    def run_model(self, input_ids: Tensor, positions: Tensor) -> Tensor:
         return self.model(input_ids=input_ids, positions=positions, intermediate_tensors=None)
-
-
-@dataclass
-class PiecewiseBackbone(EagerBackbone):
-    """Replays the graphs that vLLM has captured between the attention layers, where one is large enough."""
-
-    runner: Any
-
-    def __call__(self, inputs: Inputs[Tensor], counts: Counts, num_adapters: int) -> Tensor:
-        found = self.runner.cudagraph_manager.dispatch(1, counts.tokens, None, num_adapters)
-        if found.cg_mode != CUDAGraphMode.PIECEWISE:
-            return super().__call__(inputs, counts, num_adapters)
-        # The graphs read vLLM's buffers, and nothing would say so if the tokens were anywhere else.
-        theirs, size, count = self.runner.input_buffers, found.num_tokens, counts.tokens
-        theirs.input_ids[:count], theirs.positions[:count] = inputs.input_ids, inputs.positions
-        theirs.is_padding[:count], theirs.is_padding[count:size] = False, True
-        context = {
-            "num_tokens": size,
-            "cudagraph_runtime_mode": found.cg_mode,
-            "batch_descriptor": compat.batch_descriptor(
-                size, found.num_active_loras, bool(self.runner.lora_config)
-            ),
-            "is_padding": theirs.is_padding[:size],
-        }
-        with self.kv.attending(self.buffers.host, inputs, counts, **context):
-            return self.run(theirs.input_ids[:size], theirs.positions[:size]).index_select(
-                0, inputs.picks
-            )

@@ -1,155 +1,185 @@
-"""What our worker does on any device: the platform's own worker, with our pass in place of its model runner's."""
+"""The part of BlockServe's worker that is the same on every device."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from vllm.logger import init_logger
+from vllm.utils.math_utils import cdiv
+from vllm.v1.core.sched.output import SchedulerOutput
+from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.worker.worker_base import WorkerBase
 
 from blockserve_kernels.selection import Kernels, KernelShape, select_kernels
 from vllm_blockserve.decoding.protocol import MAX_DRAFTS_PER_BATCH
-from vllm_blockserve.messages import BlockRunnerOutput
-from vllm_blockserve.models.family import ATTENTION_BACKENDS, get_server_options
+from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
+from vllm_blockserve.models.family import get_server_options
+from vllm_blockserve.worker import sampler
 from vllm_blockserve.worker.attention import PagedAttention
 from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.dummy_runs import DummyRuns
-from vllm_blockserve.worker.input_builder import Packer
-from vllm_blockserve.worker.inputs import Counts, PassBuffers
-from vllm_blockserve.worker.lora import Adapters
+from vllm_blockserve.worker.input_builder import InputBuilder
+from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
+from vllm_blockserve.worker.lora import LoRAState
 from vllm_blockserve.worker.runner import BlockRunner
-from vllm_blockserve.worker.sampler import Sampler, workspace_bytes
 
 logger = init_logger("vllm.blockserve")
 
-SMALLEST_KERNEL_PAGE = 16
+# Memory is reserved before the attention backend has chosen its page size, so it assumes this.
+MIN_KERNEL_PAGE_SIZE = 16
 
 
 class BlockWorkerBase(WorkerBase):
-    graph_report = "none: this device has no CUDA graphs"
+    """A mixin for one of vLLM's workers, which sends each scheduled batch to a `BlockRunner`.
+
+    A subclass calls `init_block_runner` once vLLM has allocated the KV cache and warmed up.
+    """
+
+    buffers_class: ClassVar[type[InputBuffers]] = InputBuffers
+    uses_triton_by_default: ClassVar[bool] = True
+    cuda_graph_report: str
 
     def load_model(self, *args: Any, **kwargs: Any) -> None:
         super().load_model(*args, **kwargs)
+        # Weights that arrive from here on are updates, which need not be a whole checkpoint.
         self.model_runner.get_model().loading = False
 
     def determine_available_memory(self) -> int:
-        available = super().determine_available_memory()
-        return (
-            available
-            if self.cache_config.kv_cache_memory_bytes
-            else available - self.reserved_bytes()
-        )
+        num_bytes = super().determine_available_memory()
+        if self.cache_config.kv_cache_memory_bytes:
+            return num_bytes
+        return num_bytes - self.reserved_bytes()
 
     def reserved_bytes(self) -> int:
-        """What our passes need beyond vLLM's profile, which samples one position of a request, and we a block."""
-        model, layers = self.model_config, self.model_config.hf_config.num_hidden_layers
-        token_bytes = (
-            2 * layers * model.get_num_kv_heads(self.parallel_config) * model.get_head_size()
-        )
-        copied_pages = (
-            2
-            * MAX_DRAFTS_PER_BATCH
-            * self.cache_config.block_size
-            * token_bytes
-            * model.dtype.itemsize
-        )
-        # Pages are copied before the logits exist, so the two share their room.
-        passing = max(workspace_bytes(model.get_vocab_size()), copied_pages)
-        return passing + PassBuffers.num_bytes(self._capacity(SMALLEST_KERNEL_PAGE))
+        """The memory that vLLM's profile run misses, as it samples one position of a request."""
+        model_config = self.model_config
+        num_layers = model_config.hf_config.num_hidden_layers
+        kv_size = model_config.get_num_kv_heads(self.parallel_config) * model_config.get_head_size()
+        token_bytes = 2 * num_layers * kv_size * model_config.dtype.itemsize
+        # A draft copies the first and the last page that it writes to.
+        page_copy_bytes = 2 * MAX_DRAFTS_PER_BATCH * self.cache_config.block_size * token_bytes
+        logits_bytes = sampler.workspace_bytes(model_config.get_vocab_size())
+        input_bytes = InputBuffers.num_bytes(self._buffer_capacity(MIN_KERNEL_PAGE_SIZE))
+        # Pages are copied before any logits exist, so the two never need memory at once.
+        return max(page_copy_bytes, logits_bytes) + input_bytes
 
     @torch.inference_mode()
-    def execute_model(self, batch: Any) -> Any:
-        if (work := getattr(batch, "batch_input", None)) is None:  # vLLM's own warm-up.
-            return super().execute_model(batch)
+    def execute_model(self, scheduler_output: SchedulerOutput) -> ModelRunnerOutput | None:
+        if not isinstance(scheduler_output, BlockSchedulerOutput):  # vLLM's own warm-up.
+            return super().execute_model(scheduler_output)
         if self.profiler is not None:
             self.profiler.step()
-        self.block_runner.forget(batch.finished_req_ids)
-        return BlockRunnerOutput.carrying(self.block_runner(work) if work.sequences else None)
+        self.block_runner.remove_requests(scheduler_output.finished_req_ids)
+        if not scheduler_output.batch_input.sequences:
+            return BlockRunnerOutput.carrying(None)
+        return BlockRunnerOutput.carrying(self.block_runner.execute(scheduler_output.batch_input))
 
     def describe_runner(self) -> dict[str, Any]:
-        kernels = vars(self.block_runner.sampler.kernels)
-        in_use = {
-            name: "twin" if kernel is getattr(Kernels, name) else "Triton"
-            for name, kernel in kernels.items()
+        """What start-up chose, for the report of `blockserve check`."""
+        runner = self.block_runner
+        reference_kernels = vars(Kernels())
+        kernels = {
+            name: "PyTorch" if kernel is reference_kernels[name] else "Triton"
+            for name, kernel in vars(runner.sampler.kernels).items()
         }
+        if not runner.attention.supports_write_kv_kernel:
+            kernels["write_kv"] = "vLLM's"
         return {
-            "attention": self.block_runner.attention.backend,
-            "kernels in use": in_use
-            | ({} if self.block_runner.attention.takes_our_write else {"write_kv": "vLLM's"}),
-            "CUDA graphs": self.graph_report,
-            "tokens that cost as one block": self.block_runner.draft_token_budget,
+            "attention": runner.attention.backend_name,
+            "kernels in use": kernels,
+            "CUDA graphs": self.cuda_graph_report,
+            "draft token budget": runner.draft_token_budget,
         }
 
     @torch.inference_mode()
-    def time_pass(self, num_rows: int) -> dict[str, float]:
-        """Seconds for a denoising pass, by the way in which it runs. No request may be running."""
-        return {"without graphs": self.dummy_runs.seconds(num_rows)}
+    def time_pass(self, num_seqs: int) -> dict[str, float]:
+        """The seconds of a denoising pass, for each way to run it. No request may be running."""
+        return {"without graphs": self.dummy_runs.seconds(num_seqs)}
 
-    def build_pass(
-        self, kv: PagedAttention, trunk: type[EagerBackbone], triton_by_default: bool
-    ) -> None:
-        if kv.backend not in ATTENTION_BACKENDS:
-            raise ValueError(
-                f"attention back end {kv.backend} is not supported; use --attention-backend TRITON_ATTN"
-            )
-        self.options, model = get_server_options(self.vllm_config), self.model_runner.get_model()
-        mask_id, choice, page_size = (
-            model.config.mask_token_id,
-            self.options.kernels,
-            self.cache_config.block_size,
-        )
-        use_triton = choice == "triton" or (choice == "auto" and triton_by_default)
-        kernels = (
-            self._triton_kernels(kv, mask_id, must_work=choice == "triton")
-            if use_triton
-            else Kernels()
-        )
-        kv.install(kernels.write_kv)
-        buffers = PassBuffers(self._capacity(kv.kernel_page_size), self.device)
+    def init_block_runner(self, attention: PagedAttention, backbone: EagerBackbone) -> None:
+        self.options = get_server_options(self.vllm_config)
+        model = self.model_runner.get_model()
+        mask_id = model.config.mask_token_id
+        page_size = self.cache_config.block_size
+
+        kernels = self._select_kernels(attention, mask_id)
+        attention.wrap_layers(kernels.write_kv)
+        buffers = self.buffers_class(self._buffer_capacity(attention.kernel_page_size), self.device)
         self.block_runner = BlockRunner(
-            model,
-            kv,
-            buffers,
-            Packer(buffers.host, mask_id, kv.kernel_page_size, page_size // kv.kernel_page_size),
-            trunk(model, kv, buffers),
-            Sampler(model.compute_logits, kernels, mask_id, self.model_config.logprobs_mode),
-            self.model_config.get_vocab_size(),
-            Adapters(self.model_runner) if self.lora_config else None,
+            model=model,
+            attention=attention,
+            buffers=buffers,
+            input_builder=InputBuilder(
+                host=buffers.host,
+                mask_id=mask_id,
+                page_size=page_size,
+                kernel_page_size=attention.kernel_page_size,
+            ),
+            backbone=backbone,
+            sampler=sampler.Sampler(
+                compute_logits=model.compute_logits,
+                kernels=kernels,
+                mask_id=mask_id,
+                logprobs_mode=self.model_config.logprobs_mode,
+            ),
+            vocab_size=self.model_config.get_vocab_size(),
+            lora_state=LoRAState(self.model_runner) if self.lora_config else None,
         )
-        num_pages = self.model_runner.kv_cache_config.num_blocks
         self.dummy_runs = DummyRuns(
-            self.block_runner, page_size, num_pages, self.options.defaults.block_length
+            runner=self.block_runner,
+            page_size=page_size,
+            num_pages=self.model_runner.kv_cache_config.num_blocks,
+            block_length=self.options.defaults.block_length,
         )
 
-    def measure_room_for_drafts(self) -> None:
-        if self.options.drafts == "auto":
-            self.block_runner.draft_token_budget = self.dummy_runs.draft_token_budget()
-            logger.info(
-                "Drafts may fill a pass up to %d tokens, which is nearly free",
-                self.block_runner.draft_token_budget,
-            )
+    def measure_draft_token_budget(self) -> None:
+        if self.options.drafts != "auto":
+            return
+        budget = self.dummy_runs.draft_token_budget()
+        self.block_runner.draft_token_budget = budget
+        logger.info("Drafts may fill a forward pass up to %d tokens", budget)
 
-    def _capacity(self, kernel_page_size: int) -> Counts:
-        """A request has at most two rows beside its drafts, and a second row may hold the first one's block again."""
-        tokens, length = (
-            self.scheduler_config.max_num_batched_tokens,
-            self.model_config.max_model_len,
+    def _buffer_capacity(self, kernel_page_size: int) -> BatchSizes:
+        """Upper bounds on the sizes of any batch that the scheduler can send."""
+        max_num_tokens = self.scheduler_config.max_num_batched_tokens
+        max_model_len = self.model_config.max_model_len
+        # Apart from drafts, a request has its main sequence and one for guidance or editing.
+        max_num_seqs = 2 * self.scheduler_config.max_num_seqs + MAX_DRAFTS_PER_BATCH
+        max_pages_per_seq = cdiv(max_model_len + self.cache_config.block_size, kernel_page_size)
+        return BatchSizes(
+            num_tokens=max_num_tokens,
+            num_segments=max_num_tokens + 2,  # A CUDA graph pads with up to two more.
+            num_seqs=max_num_seqs,
+            num_proposals=max_num_tokens,
+            num_block_tokens=2 * max_num_tokens,  # An edit sequence has a block but no input.
+            num_pages=1 + max_num_seqs * max_pages_per_seq,
+            max_query_len=max_num_tokens,
+            max_seq_len=max_model_len,
         )
-        rows = 2 * self.scheduler_config.max_num_seqs + MAX_DRAFTS_PER_BATCH
-        pages = 1 + rows * -(-(length + self.cache_config.block_size) // kernel_page_size)
-        return Counts(tokens, tokens + 2, rows, tokens, 2 * tokens, pages, tokens, length)
 
-    def _triton_kernels(self, kv: PagedAttention, mask_id: int, must_work: bool) -> Kernels:
-        config, layer = self.model_config, kv.last_layer
-        sizes = config.get_vocab_size(), layer.num_kv_heads, layer.head_size, kv.kernel_page_size
-        kernels, faults = select_kernels(KernelShape(self.device, config.dtype, *sizes, mask_id))
-        for name, fault in faults.items():
-            if must_work:
+    def _select_kernels(self, attention: PagedAttention, mask_id: int) -> Kernels:
+        choice = self.options.kernels
+        if choice == "torch" or (choice == "auto" and not self.uses_triton_by_default):
+            return Kernels()
+        shape = KernelShape(
+            device=self.device,
+            dtype=self.model_config.dtype,
+            vocab_size=self.model_config.get_vocab_size(),
+            num_kv_heads=attention.last_layer.num_kv_heads,
+            head_size=attention.last_layer.head_size,
+            page_size=attention.kernel_page_size,
+            mask_id=mask_id,
+        )
+        kernels, errors = select_kernels(shape)
+        for name, error in errors.items():
+            if choice == "triton":
                 raise RuntimeError(
-                    f"kernels='triton', but the {name} kernel failed its check: {fault}"
+                    f"kernels='triton', but the {name} kernel failed its check: {error}. With "
+                    "kernels='auto', its PyTorch reference implementation would be used"
                 )
             logger.warning(
-                "The Triton kernel %s failed its check, so its PyTorch twin takes over: %s",
+                "The Triton kernel %s failed its check, so its PyTorch reference implementation "
+                "is used: %s",
                 name,
-                fault,
+                error,
             )
         return kernels

@@ -1,59 +1,95 @@
-"""Many arrays in one copy to the device, and many tensors in one copy back."""
+"""Copies between the host and the device. A forward pass makes one in each direction."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 from vllm.utils.gpu_sync_debug import gpu_sync_allowed
-from vllm.utils.platform_utils import is_pin_memory_available
+from vllm.utils.math_utils import round_up
+from vllm.v1.utils import CpuGpuBuffer
 
-# Compiled kernels assume that their inputs start on such a boundary.
+# Compiled kernels assume that each input starts at a multiple of this many bytes.
 ALIGNMENT = 64
-TORCH_TYPES = {
+# Room for the arrays that only some passes have, such as logit biases and grammar bitmasks.
+EXTRA_BYTES = 2**23
+TORCH_DTYPES = {
     np.dtype(np.int32): torch.int32,
     np.dtype(np.int64): torch.int64,
     np.dtype(np.float32): torch.float32,
 }
 
 
-class Mirror:
-    """Bytes on the host and as many on the device. On a CPU they are the same bytes."""
-
-    def __init__(self, size: int, device: torch.device) -> None:
-        apart = device.type != "cpu"
-        self.size = aligned(size)
-        self.staged = torch.zeros(
-            self.size, dtype=torch.uint8, pin_memory=apart and is_pin_memory_available()
-        )
-        self.sent = (
-            torch.zeros(self.size, dtype=torch.uint8, device=device) if apart else self.staged
-        )
-        self._bytes = self.staged.numpy()
-
-    def views(self, start: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, Tensor]:
-        own = slice(start, start + length * dtype.itemsize)
-        return self._bytes[own].view(dtype), self.sent[own].view(TORCH_TYPES[dtype])
+def typed_views(
+    buffer: CpuGpuBuffer, offset: int, length: int, dtype: np.dtype
+) -> tuple[np.ndarray, Tensor]:
+    """View a byte buffer, from `offset` on, as an array on the host and a tensor on the device."""
+    span = slice(offset, offset + length * dtype.itemsize)
+    return buffer.np[span].view(dtype), buffer.gpu[span].view(TORCH_DTYPES[dtype])
 
 
-def aligned(size: int) -> int:
-    return -(-size // ALIGNMENT) * ALIGNMENT
+class PendingUpload:
+    """One pass's copy to the device: the start of a byte buffer, and arrays added behind it."""
+
+    def __init__(
+        self, buffer: CpuGpuBuffer, num_bytes: int, allocate: Callable[[int], CpuGpuBuffer]
+    ) -> None:
+        self._buffer = buffer
+        self._num_bytes = num_bytes
+        self._allocate = allocate
+        self._full_buffers: list[tuple[CpuGpuBuffer, int]] = []
+
+    def add(self, array: np.ndarray) -> Tensor:
+        """Return a device tensor that will hold the array's values after `send`."""
+        num_bytes = round_up(array.nbytes, ALIGNMENT)
+        if self._num_bytes + num_bytes > len(self._buffer.np):
+            # This is rare, so a temporary buffer and a further copy will do.
+            self._full_buffers.append((self._buffer, self._num_bytes))
+            self._buffer = self._allocate(max(num_bytes, EXTRA_BYTES))
+            self._num_bytes = 0
+        on_host, on_device = typed_views(self._buffer, self._num_bytes, array.size, array.dtype)
+        on_host[:] = array.ravel()
+        self._num_bytes += num_bytes
+        return on_device if array.ndim == 1 else on_device.view(array.shape)
+
+    def add_optional(self, array: np.ndarray | None) -> Tensor | None:
+        return None if array is None else self.add(array)
+
+    def send(self) -> None:
+        for buffer, num_bytes in self._full_buffers:
+            upload(buffer, num_bytes)
+        upload(self._buffer, self._num_bytes)
 
 
-def upload(mirror: Mirror, size: int) -> None:
-    """The host must leave these bytes alone until it has waited for the device."""
-    if mirror.sent is not mirror.staged:
-        mirror.sent[:size].copy_(mirror.staged[:size], non_blocking=True)
+def upload(buffer: CpuGpuBuffer, num_bytes: int) -> None:
+    """Start the copy. The host must not change these bytes before the pass's `download`."""
+    buffer.copy_to_gpu(num_bytes)
 
 
-def join(tensors: Sequence[Tensor]) -> Tensor:
-    """Each tensor is int32 or float32, and has one dimension."""
+def pack_results(tensors: Sequence[Tensor]) -> Tensor:
+    """Concatenate one-dimensional int32 and float32 tensors, so that one copy fetches them all."""
     return torch.cat(
         [tensor if tensor.dtype == torch.int32 else tensor.view(torch.int32) for tensor in tensors]
     )
 
 
-def download(joined: Tensor) -> np.ndarray:
-    """The one place where a pass waits for the device."""
+def download(packed: Tensor) -> np.ndarray:
+    """Copy the results to the host. This is the only place where a pass waits for the device."""
     with gpu_sync_allowed():
-        return joined.cpu().numpy()
+        return packed.cpu().numpy()
+
+
+class ResultReader:
+    """Reads back, in order, the tensors that were given to `pack_results`."""
+
+    def __init__(self, packed: np.ndarray) -> None:
+        self._packed = packed
+        self._offset = 0
+
+    def read_ints(self, length: int) -> np.ndarray:
+        start = self._offset
+        self._offset += length
+        return self._packed[start : self._offset]
+
+    def read_floats(self, length: int) -> np.ndarray:
+        return self.read_ints(length).view(np.float32)

@@ -1,6 +1,14 @@
-"""From logits to the scores that a token is drawn from, in vLLM's order: bans, bias, penalties, filters."""
+"""What a request's sampling parameters do to its logits, apart from temperature and noise.
+
+The `propose` kernel takes two versions of the logits. It draws the token from the *scores*, which
+have the bans, bias, penalties and filters applied, in vLLM's order. It computes the token's
+confidence from the *confidence logits*, which only BlockServe's own options change.
+
+vLLM's logits processors don't fit, because they assume one new token for each request and step.
+"""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 import torch
@@ -9,155 +17,201 @@ from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p_pytorch
 
 from blockserve_kernels import codes
 from vllm_blockserve.decoding.protocol import RequestSampling, SequenceInput, to_bitmask
+from vllm_blockserve.worker.device_io import PendingUpload
 
-# Past these, a penalized logit could leave the range of float32.
-SMALLEST_PENALTY, LARGEST_PENALTY = 1e-20, 1e20
+# Beyond these, a penalized logit could leave the range of float32.
+MIN_REPETITION_PENALTY = 1e-20
+MAX_REPETITION_PENALTY = 1e20
+NO_CONFIDENCE_FILTERS = (0, 1.0)  # (top_k, top_p)
 
 
-class Scorer:
-    """What one request does to its logits beyond the kernels' temperature and noise."""
+class RequestLogitsSettings:
+    """The part of a request's logits processing that is the same in every pass, on the host."""
 
     def __init__(self, sampling: RequestSampling, mask_id: int, vocab_size: int) -> None:
-        self.sampling, self._mask_id = sampling, mask_id
-        lists = {
-            "biased": sampling.logit_bias,
-            "never": sampling.banned_token_ids,
-            "last": sampling.unmask_last_token_ids,
-        }
-        self._arrays = {name: np.fromiter(ids, np.int64) for name, ids in lists.items() if ids}
+        self.sampling = sampling
+        self.mask_id = mask_id
+        self.banned_token_ids = token_id_array(sampling.banned_token_ids)
+        self.unmask_last_token_ids = token_id_array(sampling.unmask_last_token_ids)
+        self.biased_token_ids = token_id_array(sampling.logit_bias)
+        self.biases = None
         if sampling.logit_bias:
-            self._arrays["bias"] = np.fromiter(sampling.logit_bias.values(), np.float32)
+            self.biases = np.fromiter(sampling.logit_bias.values(), np.float32)
+        self.allowed_bitmask = None
         if sampling.allowed_token_ids:
-            self._arrays["allowed"] = to_bitmask(sampling.allowed_token_ids, vocab_size)
-        dream = sampling.confidence_filters
-        self._tempers_confidence = dream is not None and (
-            sampling.temperature > 0 or dream != (0, 1)
+            self.allowed_bitmask = to_bitmask(sampling.allowed_token_ids, vocab_size)
+
+        # Dream's own sampler computes the confidence after the temperature and the filters.
+        filters = sampling.confidence_filters
+        self.filters_confidence = filters is not None and (
+            sampling.temperature > 0 or filters != NO_CONFIDENCE_FILTERS
         )
-        self._always = bool(
-            self._arrays
+        self._applies_to_every_pass = bool(
+            sampling.banned_token_ids
+            or sampling.unmask_last_token_ids
+            or sampling.logit_bias
+            or sampling.allowed_token_ids
             or sampling.has_penalties
             or sampling.has_filters
-            or self._tempers_confidence
+            or self.filters_confidence
         )
 
     @property
-    def may_apply(self) -> bool:
-        return self._always or bool(self.sampling.stop_token_ids)
-
-    def applies(self, row: SequenceInput) -> bool:
-        return self._always or row.first_mask_bitmask is not None or self._early_places(row) > 0
-
-    def arrays(self, row: SequenceInput) -> dict[str, np.ndarray]:
-        """What `adjust` needs on the device for this row."""
-        sampling, arrays = self.sampling, dict(self._arrays)
-        if row.first_mask_bitmask is not None:
-            arrays["allowed_first"] = row.first_mask_bitmask
-        if self._early_places(row):
-            arrays["stops"] = np.array(sampling.stop_token_ids, np.int64)
-        if row.output_token_ids is not None:
-            seen, which = np.unique(
-                np.array([*sampling.prompt_token_ids, *row.output_token_ids], np.int64),
-                return_inverse=True,
-            )
-            counts = np.bincount(which[len(sampling.prompt_token_ids) :], minlength=len(seen))
-            penalty = counts * sampling.frequency_penalty + (counts > 0) * sampling.presence_penalty
-            arrays |= {"seen": seen, "penalty": penalty.astype(np.float32)}
-        return arrays
-
-    def adjust(
-        self, scores: Tensor, row: SequenceInput, skipped: int, tensors: dict[str, Tensor]
-    ) -> None:
-        """Change in place the float32 logits of the row's proposals, of which `skipped` came before these."""
-        if "allowed" in tensors:
-            keep_bits(scores, tensors["allowed"])
-        if "allowed_first" in tensors and not skipped:
-            keep_bits(scores[:1], tensors["allowed_first"])
-        scores[:, self._mask_id].fill_(
-            -math.inf
-        )  # Before the filters, so that it takes no place among the top k.
-        if "never" in tensors:
-            scores.index_fill_(1, tensors["never"], -math.inf)
-        if "stops" in tensors:
-            scores[: max(self._early_places(row) - skipped, 0)].index_fill_(
-                1, tensors["stops"], -math.inf
-            )
-        if "biased" in tensors:
-            scores[:, tensors["biased"]] += tensors["bias"]
-        if "seen" in tensors:
-            seen = scores[:, tensors["seen"]]
-            repetition = min(
-                max(self.sampling.repetition_penalty, SMALLEST_PENALTY), LARGEST_PENALTY
-            )
-            scores[:, tensors["seen"]] = (
-                torch.where(seen > 0, seen / repetition, seen * repetition) - tensors["penalty"]
-            )
-        if self.sampling.has_filters:
-            scores.masked_fill_(
-                self._filtered(scores / self.sampling.temperature) == -math.inf, -math.inf
-            )
-
-    def adjust_for_confidence(self, logits: Tensor, tensors: dict[str, Tensor]) -> None:
-        for name in tensors.keys() & {"never", "last"}:
-            logits.index_fill_(1, tensors[name], -math.inf)
-        if self._tempers_confidence and self.sampling.confidence_filters:
-            _dream_filters(
-                logits.div_(self.sampling.temperature or 1), *self.sampling.confidence_filters
-            )
-
-    def rank_end_tokens_last(
-        self, tokens: Tensor, confidences: Tensor, row: SequenceInput, tensors: dict[str, Tensor]
-    ) -> None:
-        if "last" in tensors:  # By arithmetic, so that a NaN stays one.
-            lowest = (
-                confidences - math.inf
-                if row.confidence_metric == codes.ENTROPY
-                else confidences * 0
-            )
-            confidences.copy_(
-                lowest.where((tokens[:, None] == tensors["last"]).any(1), confidences)
-            )
-
-    def _filtered(self, tempered: Tensor) -> Tensor:
+    def applies_to_any_pass(self) -> bool:
         sampling = self.sampling
-        if sampling.min_p:
-            tempered.masked_fill_(
-                tempered < tempered.amax(-1, keepdim=True) + math.log(sampling.min_p), -math.inf
-            )
-        if sampling.confidence_filters:
-            return _dream_filters(tempered, sampling.top_k, sampling.top_p)
-        _keep_top_k(tempered, sampling.top_k)
-        if sampling.top_p < 1:
-            return apply_top_k_top_p_pytorch(
-                tempered, None, tempered.new_full((len(tempered),), sampling.top_p)
-            )
-        return tempered
-
-    def _early_places(self, row: SequenceInput) -> int:
-        """How many of the row's proposals are too early to stop."""
-        early = (
-            self.sampling.min_stop_position - row.block_start if self.sampling.stop_token_ids else 0
+        return (
+            self._applies_to_every_pass or sampling.is_constrained or bool(sampling.stop_token_ids)
         )
-        return row.block[: max(early, 0)].count(self._mask_id)
+
+    def applies_to(self, seq: SequenceInput) -> bool:
+        return (
+            self._applies_to_every_pass
+            or seq.first_mask_bitmask is not None
+            or self.num_masks_before_min_tokens(seq) > 0
+        )
+
+    def num_masks_before_min_tokens(self, seq: SequenceInput) -> int:
+        """How many of the sequence's proposals come too early to be a stop token."""
+        if not self.sampling.stop_token_ids:
+            return 0
+        num_positions = max(self.sampling.min_stop_position - seq.block_start, 0)
+        return seq.block[:num_positions].count(self.mask_id)
 
 
-def keep_bits(scores: Tensor, bits: Tensor) -> None:
-    kept = (bits[..., None] >> torch.arange(32, device=scores.device) & 1).flatten(-2)[
-        ..., : scores.shape[1]
-    ]
-    scores.masked_fill_(kept == 0, -math.inf)
+class SequenceLogitsProcessor:
+    """Processes the logits of one sequence in one pass. Its tensors are valid after the upload."""
+
+    def __init__(
+        self, settings: RequestLogitsSettings, seq: SequenceInput, upload: PendingUpload
+    ) -> None:
+        self._settings = settings
+        self._sampling = sampling = settings.sampling
+        self._confidence_metric = seq.confidence_metric
+        self._allowed_bitmask = upload.add_optional(settings.allowed_bitmask)
+        self._first_mask_bitmask = upload.add_optional(seq.first_mask_bitmask)
+        self._banned_token_ids = upload.add_optional(settings.banned_token_ids)
+        self._unmask_last_token_ids = upload.add_optional(settings.unmask_last_token_ids)
+        self._biased_token_ids = upload.add_optional(settings.biased_token_ids)
+        self._biases = upload.add_optional(settings.biases)
+
+        self._num_masks_before_min_tokens = settings.num_masks_before_min_tokens(seq)
+        self._stop_token_ids = None
+        if self._num_masks_before_min_tokens:
+            self._stop_token_ids = upload.add_optional(token_id_array(sampling.stop_token_ids))
+
+        self._penalized_token_ids = None
+        self._penalties = None
+        if seq.output_token_ids is not None:
+            token_ids, penalties = _additive_penalties(sampling, seq.output_token_ids)
+            self._penalized_token_ids = upload.add(token_ids)
+            self._penalties = upload.add(penalties)
+
+    def process_scores(self, scores: Tensor, first_proposal: int) -> None:
+        """Change in place the float32 scores of the sequence's proposals from this one on."""
+        if self._allowed_bitmask is not None:
+            apply_bitmask(scores, self._allowed_bitmask)
+        if self._first_mask_bitmask is not None and first_proposal == 0:
+            apply_bitmask(scores[:1], self._first_mask_bitmask)
+        # The kernel bans the mask token too, but by then it would have taken a place in the top k.
+        scores[:, self._settings.mask_id].fill_(-math.inf)
+        if self._banned_token_ids is not None:
+            scores.index_fill_(1, self._banned_token_ids, -math.inf)
+        if self._stop_token_ids is not None:
+            num_too_early = max(self._num_masks_before_min_tokens - first_proposal, 0)
+            scores[:num_too_early].index_fill_(1, self._stop_token_ids, -math.inf)
+        if self._biases is not None:
+            scores[:, self._biased_token_ids] += self._biases
+        if self._penalties is not None:
+            self._apply_penalties(scores, self._penalties)
+        if self._sampling.has_filters:
+            # The kernel applies the temperature, so the filters get a copy that has it applied.
+            filtered = self._apply_filters(scores / self._sampling.temperature)
+            scores.masked_fill_(filtered == -math.inf, -math.inf)
+
+    def process_confidence_logits(self, logits: Tensor) -> None:
+        """Change in place the float32 logits from which the confidences are computed."""
+        for token_ids in (self._banned_token_ids, self._unmask_last_token_ids):
+            if token_ids is not None:
+                logits.index_fill_(1, token_ids, -math.inf)
+        if self._settings.filters_confidence and self._sampling.confidence_filters:
+            top_k, top_p = self._sampling.confidence_filters
+            logits.div_(self._sampling.temperature or 1)
+            _apply_dream_filters(logits, top_k, top_p)
+
+    def process_confidences(self, token_ids: Tensor, confidences: Tensor) -> None:
+        """Give the lowest confidence to the proposals that are to be unmasked last."""
+        if self._unmask_last_token_ids is None:
+            return
+        # This is arithmetic and not a fill, so that a NaN stays one and fails the request.
+        if self._confidence_metric == codes.ENTROPY:
+            lowest = confidences - math.inf
+        else:
+            lowest = confidences * 0
+        is_last = (token_ids[:, None] == self._unmask_last_token_ids).any(1)
+        confidences.copy_(torch.where(is_last, lowest, confidences))
+
+    def _apply_penalties(self, scores: Tensor, additive_penalties: Tensor) -> None:
+        repetition = self._sampling.repetition_penalty
+        repetition = min(max(repetition, MIN_REPETITION_PENALTY), MAX_REPETITION_PENALTY)
+        seen = scores[:, self._penalized_token_ids]
+        seen = torch.where(seen > 0, seen / repetition, seen * repetition)
+        scores[:, self._penalized_token_ids] = seen - additive_penalties
+
+    def _apply_filters(self, logits: Tensor) -> Tensor:
+        sampling = self._sampling
+        if sampling.min_p:
+            cutoff = logits.amax(-1, keepdim=True) + math.log(sampling.min_p)
+            logits.masked_fill_(logits < cutoff, -math.inf)
+        if sampling.confidence_filters:
+            _apply_dream_filters(logits, sampling.top_k, sampling.top_p)
+            return logits
+        _apply_top_k(logits, sampling.top_k)
+        if sampling.top_p < 1:
+            top_p = logits.new_full((len(logits),), sampling.top_p)
+            return apply_top_k_top_p_pytorch(logits, None, top_p)
+        return logits
 
 
-def _keep_top_k(logits: Tensor, top_k: int) -> None:
+def token_id_array(token_ids: Collection[int] | None) -> np.ndarray | None:
+    """The ids in the dtype of PyTorch's indices, or None if there are none."""
+    return np.fromiter(token_ids, np.int64) if token_ids else None
+
+
+def apply_bitmask(logits: Tensor, bitmask: Tensor) -> None:
+    """Ban, in place, each token whose bit is 0. There is one bitmask, or one for each position."""
+    bit_indices = torch.arange(32, device=logits.device)
+    is_allowed = (bitmask[..., None] >> bit_indices & 1).flatten(-2)
+    logits.masked_fill_(is_allowed[..., : logits.shape[1]] == 0, -math.inf)
+
+
+def _additive_penalties(
+    sampling: RequestSampling, output_token_ids: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct tokens so far, and the frequency plus presence penalty of each."""
+    all_token_ids = np.array([*sampling.prompt_token_ids, *output_token_ids], np.int64)
+    token_ids, indices = np.unique(all_token_ids, return_inverse=True)
+    # Unlike the repetition penalty, these two don't count the prompt.
+    output_indices = indices[len(sampling.prompt_token_ids) :]
+    counts = np.bincount(output_indices, minlength=len(token_ids))
+    penalties = counts * sampling.frequency_penalty + (counts > 0) * sampling.presence_penalty
+    return token_ids, penalties.astype(np.float32)
+
+
+def _apply_top_k(logits: Tensor, top_k: int) -> None:
     if top_k:
-        logits.masked_fill_(logits < logits.topk(top_k).values[:, -1:], -math.inf)
+        cutoff = logits.topk(top_k).values[:, -1:]
+        logits.masked_fill_(logits < cutoff, -math.inf)
 
 
-def _dream_filters(logits: Tensor, top_k: int, top_p: float) -> Tensor:
-    """In place. Unlike in vLLM, top_p comes first, and keeps each token whose likelier ones sum to at most that."""
+def _apply_dream_filters(logits: Tensor, top_k: int, top_p: float) -> None:
+    """Filter in place as Dream's sampler does.
+
+    Unlike in vLLM, top_p comes before top_k, and keeps each token whose likelier tokens sum to at
+    most top_p.
+    """
     if top_p < 1:
-        ranked, order = logits.sort(descending=True)
-        dropped = (ranked.softmax(-1).cumsum_(-1) > top_p).roll(1, -1)
-        dropped[:, 0].fill_(False)
-        logits.scatter_(1, order, ranked.masked_fill_(dropped, -math.inf))
-    _keep_top_k(logits, top_k)
-    return logits
+        sorted_logits, order = logits.sort(descending=True)
+        is_dropped = (sorted_logits.softmax(-1).cumsum_(-1) > top_p).roll(1, -1)
+        is_dropped[:, 0].fill_(False)
+        logits.scatter_(1, order, sorted_logits.masked_fill_(is_dropped, -math.inf))
+    _apply_top_k(logits, top_k)

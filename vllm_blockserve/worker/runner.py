@@ -1,220 +1,257 @@
-"""One forward pass over rows in any mix of states."""
+"""Runs one forward pass over sequences in any mix of phases.
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any
+`launch` packs the inputs, copies them to the device, and queues the model and the sampler there.
+It never waits for the device. `collect` waits, once, and unpacks the results.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from torch import Tensor, nn
 
-from blockserve_kernels import codes
 from vllm_blockserve.decoding.protocol import (
     BatchInput,
     BatchOutput,
-    Logprobs,
     RequestSampling,
     SequenceInput,
 )
 from vllm_blockserve.worker import device_io
 from vllm_blockserve.worker.attention import PagedAttention
-from vllm_blockserve.worker.backbone import EagerBackbone, PiecewiseBackbone
-from vllm_blockserve.worker.gpu.cuda_graphs import FullCudaGraphs
-from vllm_blockserve.worker.input_builder import Packer
-from vllm_blockserve.worker.inputs import Counts, PassBuffers
-from vllm_blockserve.worker.logits_processing import Scorer
-from vllm_blockserve.worker.lora import Adapters
-from vllm_blockserve.worker.sampler import Sampler, Special
+from vllm_blockserve.worker.backbone import EagerBackbone
+from vllm_blockserve.worker.device_io import PendingUpload, ResultReader
+from vllm_blockserve.worker.input_builder import BatchLayout, InputBuilder
+from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
+from vllm_blockserve.worker.logits_processing import RequestLogitsSettings, SequenceLogitsProcessor
+from vllm_blockserve.worker.logprobs import SequenceLogprobs
+from vllm_blockserve.worker.lora import LoRAState
+from vllm_blockserve.worker.sampler import Sampler, SequenceSampling, read_results
 from vllm_blockserve.worker.sliding_window import PaddedQueries, pad_queries
 
+if TYPE_CHECKING:
+    from vllm_blockserve.worker.gpu.cuda_graphs import FullCudaGraphs
 
-@dataclass
+
+@dataclass(slots=True)
+class LaunchedPass:
+    """A pass that the device may still be running. Collect it before launching the next."""
+
+    sequences: list[SequenceInput]
+    layout: BatchLayout
+    seq_samplings: list[SequenceSampling]
+    lora_errors: dict[str, str]
+    results: Tensor  # The sampler's, on the device.
+    sampled_sizes: BatchSizes  # The sizes that the sampler ran at, padded if it ran in a graph.
+
+
+class _PageUpdates(NamedTuple):
+    """Page ids on the device, or None where there are none."""
+
+    to_zero: Tensor | None
+    copy_sources: Tensor | None
+    copy_destinations: Tensor | None
+
+
 class BlockRunner:
-    model: Any
-    attention: PagedAttention
-    buffers: PassBuffers
-    packer: Packer
-    backbone: EagerBackbone
-    sampler: Sampler
-    vocab_size: int
-    adapters: Adapters | None = None
-    full_graphs: FullCudaGraphs | None = None
-    draft_token_budget: int = 0
+    """Takes the place of vLLM's model runner in each pass.
 
-    # By request, and only for those that have any.
-    _draws: dict[str, tuple[float, int]] = field(default_factory=dict)
-    _scorers: dict[str, Scorer] = field(default_factory=dict)
+    That runner still loads the model, allocates the KV cache and manages the LoRA adapters.
+    """
 
-    def __call__(self, work: BatchInput) -> BatchOutput:
-        self._remember(work.new_requests)
-        rows, adapters = work.sequences, self.adapters
-        counts, block_starts = self.packer.pack(rows, self._draws)
-        starts = self.buffers.host.proposal_starts[: counts.rows + 1].tolist()
-        faults = adapters.activate(rows, starts) if adapters else {}
-        specials, num_adapters = (
-            self._specials(rows, starts),
-            len(adapters.active) if adapters else 0,
+    def __init__(
+        self,
+        model: nn.Module,
+        attention: PagedAttention,
+        buffers: InputBuffers,
+        input_builder: InputBuilder,
+        backbone: EagerBackbone,
+        sampler: Sampler,
+        vocab_size: int,
+        lora_state: LoRAState | None,
+    ) -> None:
+        self.model = model
+        self.attention = attention
+        self.buffers = buffers
+        self.input_builder = input_builder
+        self.backbone = backbone
+        self.sampler = sampler
+        self.vocab_size = vocab_size
+        self.lora_state = lora_state
+
+        # The worker sets these at start-up, after dummy runs.
+        self.full_graphs: FullCudaGraphs | None = None
+        self.draft_token_budget = 0
+
+        # By request id. A plain greedy request is in neither, and so costs no time in them.
+        self._random_requests: dict[str, RequestSampling] = {}
+        self._logits_settings: dict[str, RequestLogitsSettings] = {}
+
+    def execute(self, batch_input: BatchInput) -> BatchOutput:
+        return self.collect(self.launch(batch_input))
+
+    def launch(self, batch_input: BatchInput) -> LaunchedPass:
+        sequences = batch_input.sequences
+        self._add_requests(batch_input.new_requests)
+
+        # Prepare the inputs on the host.
+        layout = self.input_builder.build(sequences, self._random_requests)
+        sizes = layout.sizes
+        lora_errors = {}
+        if self.lora_state:
+            lora_errors = self.lora_state.activate(sequences, layout.proposal_start_loc)
+        upload = self.buffers.prepare_upload(sizes)
+        page_updates = self._prepare_page_updates(batch_input, upload)
+        seq_samplings = self._prepare_sampling(sequences, layout, upload)
+        padded_queries = self._prepare_sliding_window(sizes, upload)
+        graph_sizes = self._select_full_graph(sizes, padded_queries)
+        if graph_sizes:
+            self.buffers.pad(sizes, graph_sizes)
+
+        # Queue the device's work.
+        upload.send()
+        self._update_pages(page_updates)
+        results, sampled_sizes = self._run(sizes, graph_sizes, padded_queries, seq_samplings)
+        return LaunchedPass(
+            sequences=sequences,
+            layout=layout,
+            seq_samplings=seq_samplings,
+            lora_errors=lora_errors,
+            results=results,
+            sampled_sizes=sampled_sizes,
         )
-        padding = None
-        if self.attention.windowed_layers:
-            padding = pad_queries(
-                self.buffers.host, counts, self.attention.windowed_layers[0].window_radius
+
+    def collect(self, launched: LaunchedPass) -> BatchOutput:
+        reader = ResultReader(device_io.download(launched.results))
+        layout = launched.layout
+        if layout.sizes.num_proposals:
+            output = read_results(
+                reader, launched.sampled_sizes, launched.sequences, layout, launched.seq_samplings
             )
-        padded = (
-            self.full_graphs.fit(counts)
-            if self.full_graphs and not (num_adapters or padding)
-            else None
-        )
-        self._send(work, counts, padded, specials, padding)
-
-        sizes = counts
-        if (
-            self.full_graphs
-            and padded
-            and not specials
-            and counts.proposals
-            and self.full_graphs.heads
-        ):
-            joined, sizes = self.full_graphs.replay_with_head(padded), padded
         else:
-            inputs = self.buffers.view(counts)
-            if self.full_graphs and padded:
-                hidden = self.full_graphs.replay(padded).index_select(0, inputs.picks)
-            else:
-                hidden = self.backbone(inputs, counts, num_adapters)
-            joined = inputs.input_ids  # With no proposals, any tensor does to wait for the device.
-            if counts.proposals:
-                joined = self.sampler(
-                    hidden, inputs, specials, adapters.for_logits if adapters else None
-                )
-        result = self._read(
-            device_io.download(joined), rows, counts, sizes, block_starts, starts, specials
-        )
-        result.errors |= faults
-        return result
+            output = BatchOutput(
+                blocks=[list(seq.block) for seq in launched.sequences],
+                proposal_start_loc=layout.proposal_start_loc,
+                proposed_token_ids=reader.read_ints(0),
+                confidences=reader.read_floats(0),
+            )
+        output.errors |= launched.lora_errors
+        output.draft_token_budget = self.draft_token_budget
+        return output
+
+    def remove_requests(self, request_ids: Iterable[str]) -> None:
+        for request_id in request_ids:
+            self._random_requests.pop(request_id, None)
+            self._logits_settings.pop(request_id, None)
+            if self.lora_state:
+                self.lora_state.remove_request(request_id)
 
     @property
-    def has_graphs(self) -> bool:
-        return self.full_graphs is not None or isinstance(self.backbone, PiecewiseBackbone)
+    def _num_active_loras(self) -> int:
+        return len(self.lora_state.active_loras) if self.lora_state else 0
 
-    @contextmanager
-    def without_graphs(self) -> Iterator[None]:
-        kept = self.backbone, self.full_graphs
-        self.backbone, self.full_graphs = (
-            EagerBackbone(self.model, self.attention, self.buffers),
-            None,
-        )
-        try:
-            yield
-        finally:
-            self.backbone, self.full_graphs = kept
-
-    def forget(self, request_ids: Iterable[str]) -> None:
-        for name in request_ids:
-            for kept in (
-                self._draws,
-                self._scorers,
-                self.adapters.by_request if self.adapters else {},
-            ):
-                kept.pop(name, None)
-
-    def _remember(self, new_requests: dict[str, RequestSampling]) -> None:
-        for name, sampling in new_requests.items():
-            scorer = Scorer(sampling, self.sampler.mask_id, self.vocab_size)
-            if (
-                scorer.may_apply
-                or sampling.is_constrained
-                or sampling.guidance
-                or sampling.num_logprobs is not None
-            ):
-                self._scorers[name] = scorer
+    def _add_requests(self, new_requests: dict[str, RequestSampling]) -> None:
+        for request_id, sampling in new_requests.items():
             if sampling.temperature:
-                self._draws[name] = sampling.temperature, sampling.seed
-            if self.adapters and sampling.lora_request:
-                self.adapters.by_request[name] = sampling.lora_request
+                self._random_requests[request_id] = sampling
+            settings = RequestLogitsSettings(sampling, self.sampler.mask_id, self.vocab_size)
+            wants_logprobs = sampling.num_logprobs is not None
+            if settings.applies_to_any_pass or sampling.guidance or wants_logprobs:
+                self._logits_settings[request_id] = settings
+            if self.lora_state and sampling.lora_request:
+                self.lora_state.add_request(request_id, sampling.lora_request)
 
-    def _specials(self, rows: list[SequenceInput], starts: list[int]) -> list[Special]:
-        specials = (
-            Special(index, row, self._scorers[row.request_id], starts[index], starts[index + 1])
-            for index, row in enumerate(rows if self._scorers else ())
-            if row.request_id in self._scorers
-            and row.role != "unconditional"
-            and starts[index] < starts[index + 1]
+    def _prepare_page_updates(self, batch_input: BatchInput, upload: PendingUpload) -> _PageUpdates:
+        def add(page_ids: list[int]) -> Tensor | None:
+            if not page_ids:
+                return None
+            return upload.add(self.input_builder.to_kernel_pages(np.array(page_ids, np.int64)))
+
+        return _PageUpdates(
+            to_zero=add(batch_input.pages_to_zero),
+            copy_sources=add([source for source, _ in batch_input.pages_to_copy]),
+            copy_destinations=add([destination for _, destination in batch_input.pages_to_copy]),
         )
-        return [
-            each
-            for each in specials
-            if each.scored or each.reports or each.scorer.sampling.guidance
-        ]
 
-    def _send(
-        self,
-        work: BatchInput,
-        counts: Counts,
-        padded: Counts | None,
-        specials: list[Special],
-        padding: PaddedQueries | None,
-    ) -> None:
-        if padded:
-            self.buffers.pad(counts, padded)
-        page_lists = zip(
-            ("clears", "sources", "targets"), (work.pages_to_zero, *zip(*work.pages_to_copy))
-        )
-        arrays: dict[Any, np.ndarray] = {
-            name: self.packer.kernel_pages(np.array(pages, np.int64))
-            for name, pages in page_lists
-            if pages
-        }
-        own_arrays = [special.arrays() for special in specials]
-        arrays |= {
-            (nth, name): array for nth, own in enumerate(own_arrays) for name, array in own.items()
-        }
-        if padding:
-            arrays |= vars(padding)
-        sent = self.buffers.send(counts, arrays)
-        if padding:
-            self.attention.padding = (
-                padding,
-                PaddedQueries(**{name: sent[name] for name in vars(padding)}),
-            )
-        for nth, (special, own) in enumerate(zip(specials, own_arrays)):
-            special.tensors = {name: sent[nth, name] for name in own}
-        if work.pages_to_zero or work.pages_to_copy:
-            self.attention.prepare(sent.get("clears"), sent.get("sources"), sent.get("targets"))
+    def _prepare_sampling(
+        self, sequences: list[SequenceInput], layout: BatchLayout, upload: PendingUpload
+    ) -> list[SequenceSampling]:
+        """Find the sequences that need logits processing, guidance or logprobs in this pass."""
+        if not self._logits_settings:
+            return []
+        seq_samplings = []
+        for seq_index, seq in enumerate(sequences):
+            settings = self._logits_settings.get(seq.request_id)
+            if settings is None or seq.role == "unconditional":
+                continue
+            start, end = layout.proposal_start_loc[seq_index : seq_index + 2]
+            if start == end:
+                continue
 
-    def _read(
-        self, numbers: np.ndarray, rows: list[SequenceInput], counts: Counts, sizes: Counts,
-        block_starts: list[int], starts: list[int], specials: list[Special],
-    ) -> BatchOutput:  # fmt: skip
-        def take(count: int) -> np.ndarray:
-            nonlocal numbers
-            taken, numbers = numbers[:count], numbers[count:]
-            return taken
-
-        if not counts.proposals:
-            return BatchOutput(
-                [list(row.block) for row in rows],
-                starts,
-                take(0),
-                take(0),
-                draft_token_budget=self.draft_token_budget,
-            )
-        fixed = take(sizes.block_tokens)[: counts.block_tokens]
-        tokens = fixed.tolist()
-        blocks = [tokens[low:high] for low, high in pairwise(block_starts)]
-        proposed = take(sizes.proposals), take(sizes.proposals).view(np.float32)
-        result = BatchOutput(blocks, starts, *proposed, draft_token_budget=self.draft_token_budget)
-        for special in (each for each in specials if each.reports):
-            count, size = special.high - special.low, special.reported_size
-            ids, values = (
-                take(count * size).reshape(count, size),
-                take(count * size).reshape(count, size),
-            )
-            result.logprobs[special.index] = Logprobs(ids, values.view(np.float32), take(count))
-        for row, block in zip(rows, blocks) if fixed.min() == codes.FAILED else ():
-            if codes.FAILED in block and row.role != "draft":
-                constrained = row.first_mask_bitmask is not None
-                result.errors[row.request_id] = (
-                    "NaN logits" + ", or the constraints allow no token" * constrained
+            sampling = settings.sampling
+            processor = None
+            if settings.applies_to(seq):
+                processor = SequenceLogitsProcessor(settings, seq, upload)
+            logprobs = None
+            if sampling.num_logprobs is not None:
+                mode = self.sampler.logprobs_mode
+                logprobs = SequenceLogprobs(sampling, seq, mode, self.sampler.mask_id, upload)
+            if processor or logprobs or sampling.guidance:
+                seq_samplings.append(
+                    SequenceSampling(
+                        seq_index=seq_index,
+                        start=start,
+                        end=end,
+                        guidance=sampling.guidance,
+                        logits_processor=processor,
+                        logprobs=logprobs,
+                    )
                 )
-        return result
+        return seq_samplings
+
+    def _prepare_sliding_window(
+        self, sizes: BatchSizes, upload: PendingUpload
+    ) -> PaddedQueries | None:
+        if not self.attention.windowed_layers:
+            return None
+        radius = self.attention.windowed_layers[0].window_radius
+        return pad_queries(self.buffers.host, sizes, radius, upload)
+
+    def _select_full_graph(
+        self, sizes: BatchSizes, padded_queries: PaddedQueries | None
+    ) -> BatchSizes | None:
+        """The sizes of the full CUDA graphs that will run this pass, or None if none can."""
+        # They are captured without adapters and without dummy queries.
+        if self.full_graphs is None or self._num_active_loras or padded_queries:
+            return None
+        return self.full_graphs.padded_sizes(sizes)
+
+    def _update_pages(self, updates: _PageUpdates) -> None:
+        if updates.to_zero is not None:
+            self.attention.zero_pages(updates.to_zero)
+        if updates.copy_sources is not None and updates.copy_destinations is not None:
+            self.attention.copy_pages(updates.copy_sources, updates.copy_destinations)
+
+    def _run(
+        self,
+        sizes: BatchSizes,
+        graph_sizes: BatchSizes | None,
+        padded_queries: PaddedQueries | None,
+        seq_samplings: list[SequenceSampling],
+    ) -> tuple[Tensor, BatchSizes]:
+        """Queue the backbone and the sampler. Return the results, and the sizes that they have."""
+        if self.full_graphs and graph_sizes:
+            hidden_states = self.full_graphs.replay_backbone(graph_sizes)
+            if self.full_graphs.sampler_graphs and sizes.num_proposals and not seq_samplings:
+                return self.full_graphs.replay_sampler(graph_sizes), graph_sizes
+            batch = self.buffers.view(sizes)
+            hidden_states = hidden_states.index_select(0, batch.device.logits_indices)
+        else:
+            batch = self.buffers.view(sizes)
+            hidden_states = self.backbone(batch, padded_queries, self._num_active_loras)
+
+        if not sizes.num_proposals:
+            # `collect` must still wait for the device, and any tensor will do for that.
+            return batch.device.input_ids, sizes
+        before_chunk = self.lora_state.select_proposals if self.lora_state else None
+        return self.sampler(hidden_states, batch.device, seq_samplings, before_chunk), sizes

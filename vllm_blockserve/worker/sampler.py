@@ -1,23 +1,30 @@
-"""From the hidden states of the masked positions to each row's new block, on the device."""
+"""Turns the masks' hidden states into each sequence's new block, without leaving the device.
 
-from collections import defaultdict
+The `propose` kernel gives each mask a token and a confidence. The `transfer` kernel then applies
+each sequence's unmasking rule. Most sequences need nothing else.
+"""
+
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from blockserve_kernels import codes
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve.decoding.protocol import SequenceInput
-from vllm_blockserve.worker import device_io
-from vllm_blockserve.worker.inputs import Inputs
-from vllm_blockserve.worker.logits_processing import Scorer, keep_bits
+from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
+from vllm_blockserve.worker.device_io import ResultReader, pack_results
+from vllm_blockserve.worker.input_builder import BatchLayout
+from vllm_blockserve.worker.inputs import BatchSizes, InputArrays
+from vllm_blockserve.worker.logits_processing import SequenceLogitsProcessor
+from vllm_blockserve.worker.logprobs import SequenceLogprobs
 
-# Logits exist for this many positions at a time. It is about where a GPU's LM head stops waiting for its weights.
+# Logits exist for this many proposals at a time, which bounds their memory. At about this size,
+# a GPU's LM head is no longer limited by reading its weights.
 CHUNK_POSITIONS = 256
-# A bound on the bytes for each logit of a chunk: logits, scores, and the temporaries of noise or a top-p sort.
+# An upper bound that covers the logits, the scores, and the temporaries of noise or a top-p sort.
 BYTES_PER_LOGIT = 44
 
 
@@ -25,41 +32,25 @@ def workspace_bytes(vocab_size: int) -> int:
     return CHUNK_POSITIONS * vocab_size * BYTES_PER_LOGIT
 
 
-@dataclass
-class Special:
-    """A row that needs more than the kernels do. Its proposals are low:high."""
+@dataclass(slots=True)
+class SequenceSampling:
+    """What a sequence needs in this pass beyond the two kernels."""
 
-    index: int
-    row: SequenceInput
-    scorer: Scorer
-    low: int
-    high: int
-    tensors: dict[str, Tensor] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.scored, sampling = self.scorer.applies(self.row), self.scorer.sampling
-        self.reports = sampling.num_logprobs is not None
-        self.reported_size = 1 + (len(sampling.logprob_token_ids) or sampling.num_logprobs or 0)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        lists = {
-            "reported": self.scorer.sampling.logprob_token_ids,
-            "targets": self.row.target_token_ids,
-        }
-        arrays = self.scorer.arrays(self.row) | {
-            name: np.array(ids, np.int64) for name, ids in lists.items() if ids
-        }
-        if self.row.grammar_bitmasks is not None:
-            arrays["grammar_bitmasks"] = self.row.grammar_bitmasks.ravel()
-        return arrays
+    seq_index: int
+    # Its proposals are [start, end) of the batch's.
+    start: int
+    end: int
+    guidance: float
+    logits_processor: SequenceLogitsProcessor | None
+    logprobs: SequenceLogprobs | None
 
 
-class Share(NamedTuple):
-    """A special row's part of a chunk."""
+class _ChunkPart(NamedTuple):
+    """The proposals of one sequence that lie in one chunk."""
 
-    special: Special
-    span: slice
-    skipped: int  # how many of its proposals came before
+    sequence: SequenceSampling
+    span: slice  # Within the chunk.
+    first_proposal: int  # Within the sequence.
 
 
 @dataclass(frozen=True)
@@ -71,108 +62,148 @@ class Sampler:
 
     def __call__(
         self,
-        hidden: Tensor,
-        inputs: Inputs[Tensor],
-        specials: Sequence[Special] = (),
+        hidden_states: Tensor,
+        inputs: InputArrays[Tensor],
+        seq_samplings: Sequence[SequenceSampling] = (),
         before_chunk: Callable[[slice], None] | None = None,
     ) -> Tensor:
-        """End to end: the blocks, tokens and confidences, then each reporting row's ids, logprobs and ranks."""
-        for special in specials:
-            if (
-                weight := special.scorer.sampling.guidance
-            ):  # The head is linear, so guiding its input does the same.
-                own, twin = hidden[special.low : 2 * special.high - special.low].chunk(2)
-                own.copy_(twin.float().lerp(own.float(), 1 + weight))
-        proposals, logprobs = [], defaultdict[int, list](list)
-        for first in range(0, len(hidden), CHUNK_POSITIONS):
-            chunk = slice(first, first + CHUNK_POSITIONS)
-            shares = [
-                Share(
-                    each,
-                    slice(max(each.low - first, 0), each.high - first),
-                    max(first - each.low, 0),
-                )
-                for each in specials
-                if each.low < chunk.stop and each.high > first
-            ]
+        """Return all results in one tensor, for `read_results`.
+
+        `before_chunk` is told which proposals the LM head is about to compute.
+        """
+        for sequence in seq_samplings:
+            if sequence.guidance:
+                _apply_guidance(hidden_states, sequence)
+
+        token_id_chunks = []
+        confidence_chunks = []
+        for start in range(0, len(hidden_states), CHUNK_POSITIONS):
+            chunk = slice(start, start + CHUNK_POSITIONS)
             if before_chunk:
                 before_chunk(chunk)
-            keys = inputs.noise_keys[2 * first : 2 * chunk.stop].view(-1, 2)
-            settings = inputs.temperatures[chunk], keys, inputs.measures[chunk]
-            proposals.append(
-                self._propose(self.compute_logits(hidden[chunk]), settings, shares, logprobs)
-            )
-        tokens, confidences = (
-            proposals[0] if len(proposals) == 1 else map(torch.cat, zip(*proposals))
-        )
-        blocks = self.kernels.transfer(
-            inputs.blocks,
-            inputs.proposal_starts,
-            inputs.places,
-            tokens,
+            token_ids, confidences = self._propose(hidden_states, inputs, seq_samplings, chunk)
+            token_id_chunks.append(token_ids)
+            confidence_chunks.append(confidences)
+        token_ids = _concatenate(token_id_chunks)
+        confidences = _concatenate(confidence_chunks)
+
+        block_token_ids = self.kernels.transfer(
+            inputs.block_token_ids,
+            inputs.proposal_start_loc,
+            inputs.mask_indices,
+            token_ids,
             confidences,
-            inputs.rules,
-            inputs.limits,
+            inputs.unmasking_rules,
+            inputs.thresholds,
         )
-        reported = [
-            piece.flatten()
-            for pieces in logprobs.values()
-            for column in zip(*pieces)
-            for piece in column
-        ]
-        return device_io.join([blocks, tokens, confidences, *reported])
+        results = [block_token_ids, token_ids, confidences]
+        for sequence in seq_samplings:
+            if sequence.logprobs:
+                results += sequence.logprobs.results()
+        return pack_results(results)
 
     def _propose(
         self,
-        logits: Tensor,
-        settings: tuple[Tensor, ...],
-        shares: list[Share],
-        logprobs: dict[int, list],
+        hidden_states: Tensor,
+        inputs: InputArrays[Tensor],
+        seq_samplings: Sequence[SequenceSampling],
+        chunk: slice,
     ) -> tuple[Tensor, Tensor]:
-        judged, scores = logits, None
-        if scored := [share for share in shares if share.special.scored]:
-            judged, scores = (
-                logits.to(torch.float32, copy=True),
-                logits.to(torch.float32, copy=True),
-            )
-            for special, span, skipped in scored:
-                special.scorer.adjust(scores[span], special.row, skipped, special.tensors)
-                special.scorer.adjust_for_confidence(judged[span], special.tensors)
-        tokens, confidences = self.kernels.propose(judged, scores, self.mask_id, *settings)
-        for special, span, skipped in shares:
-            special.scorer.rank_end_tokens_last(
-                tokens[span], confidences[span], special.row, special.tensors
-            )
-            if special.reports:
-                mode, values, chosen = self.logprobs_mode, logits[span], tokens[span]
-                if "targets" in special.tensors:
-                    chosen = special.tensors["targets"][skipped : skipped + len(values)]
-                    mode = mode if special.scorer.sampling.is_constrained else "raw_logprobs"
-                if mode.startswith("processed") and scores is not None:
-                    values = scores[span]
-                if (bitmasks := special.row.grammar_bitmasks) is not None:
-                    bits = special.tensors["grammar_bitmasks"].view(bitmasks.shape)[
-                        skipped : skipped + len(values)
-                    ]
-                    values = values.to(torch.float32, copy=True)
-                    keep_bits(values[: len(bits)], bits)
-                logprobs[special.index].append(
-                    self._logprobs(values.float(), chosen, special, mode)
-                )
-        return tokens, confidences
+        """Return the token ids and confidences of one chunk of proposals."""
+        logits = self.compute_logits(hidden_states[chunk])
+        parts = _parts_in_chunk(seq_samplings, chunk)
 
-    def _logprobs(
-        self, values: Tensor, tokens: Tensor, special: Special, mode: str
-    ) -> tuple[Tensor, ...]:
-        if mode.startswith("processed"):
-            values = values / (special.scorer.sampling.temperature or 1)
-            values[:, self.mask_id].fill_(-torch.inf)
-        if mode.endswith("logprobs"):
-            values = values.log_softmax(-1)
-        if "reported" in special.tensors:
-            others = special.tensors["reported"].expand(len(values), -1)
+        scores = None
+        confidence_logits = logits
+        if any(part.sequence.logits_processor for part in parts):
+            scores = logits.to(torch.float32, copy=True)
+            confidence_logits = logits.to(torch.float32, copy=True)
+            for sequence, span, first_proposal in parts:
+                if sequence.logits_processor:
+                    sequence.logits_processor.process_scores(scores[span], first_proposal)
+                    sequence.logits_processor.process_confidence_logits(confidence_logits[span])
+
+        token_ids, confidences = self.kernels.propose(
+            confidence_logits,
+            scores,
+            self.mask_id,
+            inputs.temperatures[chunk],
+            inputs.noise_keys.view(-1, 2)[chunk],
+            inputs.confidence_metrics[chunk],
+        )
+
+        if scores is None:
+            scores = logits
+        for sequence, span, first_proposal in parts:
+            if sequence.logits_processor:
+                sequence.logits_processor.process_confidences(token_ids[span], confidences[span])
+            if sequence.logprobs:
+                sequence.logprobs.compute(
+                    logits[span], scores[span], token_ids[span], first_proposal
+                )
+        return token_ids, confidences
+
+
+def read_results(
+    reader: ResultReader,
+    sampled_sizes: BatchSizes,
+    sequences: list[SequenceInput],
+    layout: BatchLayout,
+    seq_samplings: Sequence[SequenceSampling],
+) -> BatchOutput:
+    """Unpack what a `Sampler` returned. `sampled_sizes` include the padding of a CUDA graph."""
+    padded_blocks = reader.read_ints(sampled_sizes.num_block_tokens)
+    block_token_ids = padded_blocks[: layout.sizes.num_block_tokens]
+    token_list = block_token_ids.tolist()
+    output = BatchOutput(
+        blocks=[token_list[start:end] for start, end in pairwise(layout.block_start_loc)],
+        proposal_start_loc=layout.proposal_start_loc,
+        proposed_token_ids=reader.read_ints(sampled_sizes.num_proposals),
+        confidences=reader.read_floats(sampled_sizes.num_proposals),
+    )
+    for sequence in seq_samplings:
+        if sequence.logprobs:
+            num_proposals = sequence.end - sequence.start
+            output.logprobs[sequence.seq_index] = sequence.logprobs.read(reader, num_proposals)
+    if block_token_ids.min() == codes.FAILED:
+        output.errors = _sampling_errors(sequences, output.blocks)
+    return output
+
+
+def _sampling_errors(sequences: list[SequenceInput], blocks: list[list[int]]) -> dict[str, str]:
+    errors = {}
+    for seq, block in zip(sequences, blocks):
+        # A draft is only a guess, so its failure is not the request's.
+        if codes.FAILED not in block or seq.role == "draft":
+            continue
+        if seq.first_mask_bitmask is None:
+            errors[seq.request_id] = "NaN logits"
         else:
-            others = values.topk(special.reported_size - 1).indices
-        token_ids = torch.cat([tokens[:, None].long(), others], 1)
-        reported = values.gather(1, token_ids)
-        return token_ids.int(), reported, (values >= reported[:, :1]).sum(-1, dtype=torch.int32)
+            errors[seq.request_id] = "NaN logits, or the constraints allow no token"
+    return errors
+
+
+def _apply_guidance(hidden_states: Tensor, sequence: SequenceSampling) -> None:
+    """Classifier-free guidance, in place. The LM head is linear, so its input can be guided."""
+    num_proposals = sequence.end - sequence.start
+    conditional = hidden_states[sequence.start : sequence.end]
+    # The unconditional branch is the next sequence of the batch, and has the same masks.
+    unconditional = hidden_states[sequence.end : sequence.end + num_proposals]
+    conditional.copy_(unconditional.float().lerp(conditional.float(), 1 + sequence.guidance))
+
+
+def _parts_in_chunk(seq_samplings: Sequence[SequenceSampling], chunk: slice) -> list[_ChunkPart]:
+    return [
+        _ChunkPart(
+            sequence=sequence,
+            span=slice(max(sequence.start - chunk.start, 0), sequence.end - chunk.start),
+            first_proposal=max(chunk.start - sequence.start, 0),
+        )
+        for sequence in seq_samplings
+        if sequence.start < chunk.stop and sequence.end > chunk.start
+    ]
+
+
+def _concatenate(chunks: list[Tensor]) -> Tensor:
+    """`torch.cat`, without its launch for a single chunk."""
+    return chunks[0] if len(chunks) == 1 else torch.cat(chunks)

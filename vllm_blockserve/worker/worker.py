@@ -1,4 +1,4 @@
-"""The worker of this machine's platform, under the one name that vLLM's configuration holds."""
+"""`BlockWorker`, the class path that vLLM's configuration holds, is this platform's worker."""
 
 from vllm.platforms import current_platform
 

@@ -1,160 +1,199 @@
-"""Whole CUDA graphs, for passes of short segments: one for each size of the trunk, and one for each of the head.
+"""Full CUDA graphs, for passes whose segments are all short, as when every sequence denoises.
 
-vLLM's own whole graphs are causal. Two in a row let the head shrink as a block's masks run out.
+vLLM's own full graphs have causal attention, so BlockServe captures these. A pass replays two: one
+of the backbone, chosen by the number of tokens, and one of the LM head and the sampler, chosen by
+the number of proposals. So the second shrinks as the blocks run out of masks.
 """
 
-import bisect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from vllm import envs
 from vllm.compilation.cudagraph_pool import capture_pool
+from vllm.config import VllmConfig
 from vllm.distributed.parallel_state import graph_capture
 from vllm.forward_context import get_forward_context
 from vllm.model_executor.offloader.base import get_offloader
 from vllm.platforms import current_platform
+from vllm.utils.math_utils import round_up_to
 
 from vllm_blockserve.worker.backbone import EagerBackbone
-from vllm_blockserve.worker.inputs import Counts
+from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
 from vllm_blockserve.worker.sampler import CHUNK_POSITIONS, Sampler
 
-# FlashInfer plans each two-way pass on the host.
-BACKENDS = ("FLASH_ATTN", "TRITON_ATTN")
-# A graph has room for segments of these sizes, and for those of the server's own block length.
-SHORTEST_SEGMENT, LONGEST_SEGMENT = 8, 64
-# A larger pass fills the device without splitting its keys, and each split needs a copy of the output.
-MOST_TOKENS_TO_SPLIT = 256
+Output = TypeVar("Output")
+
+# FlashInfer is missing because it plans each bidirectional pass on the host.
+SUPPORTED_BACKENDS = ("FLASH_ATTN", "TRITON_ATTN")
+# A graph is sized for segments in this range, extended to the server's default block length.
+MIN_QUERY_LEN = 8
+MAX_QUERY_LEN = 64
+# FlashAttention 3 can split a sequence's keys, at the cost of a copy of the output for each split.
+# A pass with more tokens than this fills the GPU without splitting.
+MAX_TOKENS_FOR_SPLITS = 256
+# An estimate of what the driver stores for one layer in one graph.
 BYTES_PER_GRAPH_LAYER = 2**17
-NOTHING = Counts(0, 0, 0, 0, 0, 1, 0, 0)
+
+EMPTY_BATCH = BatchSizes(
+    num_tokens=0,
+    num_segments=0,
+    num_seqs=0,
+    num_proposals=0,
+    num_block_tokens=0,
+    num_pages=1,  # The null page.
+    max_query_len=0,
+    max_seq_len=0,
+)
 
 
-def memory_bytes(vllm_config: Any) -> int:
-    """A bound on what our graphs keep: their pool at the largest size, and the graphs themselves."""
-    model, sizes = vllm_config.model_config, vllm_config.compilation_config.cudagraph_capture_sizes
-    config, width = model.hf_config, model.get_hidden_size()
-    experts = getattr(config, "num_experts_per_tok", 0) * (
-        getattr(config, "moe_intermediate_size", 0) + width
-    )
-    activations = (
-        max(sizes)
-        * (12 * width + 4 * max(config.intermediate_size, experts))
-        * model.dtype.itemsize
-    )
-    splits = (
-        vllm_config.attention_config.flash_attn_max_num_splits_for_cuda_graph
-        * MOST_TOKENS_TO_SPLIT
-        * width
-        * 4
-    )
-    logits = 3 * CHUNK_POSITIONS * model.get_vocab_size() * model.dtype.itemsize
-    return (
-        activations
-        + splits
-        + logits
-        + len(sizes) * (config.num_hidden_layers + 1) * BYTES_PER_GRAPH_LAYER
-    )
+def memory_bytes(vllm_config: VllmConfig) -> int:
+    """An upper bound on the graphs' memory: their pool, at the largest size, and the graphs."""
+    model_config = vllm_config.model_config
+    hf_config = model_config.hf_config
+    hidden_size = model_config.get_hidden_size()
+    itemsize = model_config.dtype.itemsize
+    capture_sizes = vllm_config.compilation_config.cudagraph_capture_sizes
+
+    expert_size = getattr(hf_config, "moe_intermediate_size", 0) + hidden_size
+    moe_size = getattr(hf_config, "num_experts_per_tok", 0) * expert_size
+    mlp_size = max(hf_config.intermediate_size, moe_size)
+    activation_bytes = max(capture_sizes) * (12 * hidden_size + 4 * mlp_size) * itemsize
+
+    max_num_splits = vllm_config.attention_config.flash_attn_max_num_splits_for_cuda_graph
+    split_bytes = max_num_splits * MAX_TOKENS_FOR_SPLITS * hidden_size * torch.float32.itemsize
+    logits_bytes = 3 * CHUNK_POSITIONS * model_config.get_vocab_size() * itemsize
+    num_layers = hf_config.num_hidden_layers + 1  # The sampler counts as one.
+    graph_bytes = len(capture_sizes) * num_layers * BYTES_PER_GRAPH_LAYER
+    return activation_bytes + split_bytes + logits_bytes + graph_bytes
+
+
+class CapturedGraph(NamedTuple, Generic[Output]):
+    graph: torch.cuda.CUDAGraph
+    output: Output  # Each replay overwrites it.
 
 
 class FullCudaGraphs:
     def __init__(
-        self, trunk: EagerBackbone, vllm_config: Any, block_length: int, device: torch.device
+        self,
+        backbone: EagerBackbone,
+        buffers: InputBuffers,
+        vllm_config: VllmConfig,
+        block_length: int,
+        device: torch.device,
     ) -> None:
-        self._trunk, self._buffers, self._config, self._device = (
-            trunk,
-            trunk.buffers,
-            vllm_config,
-            device,
+        self._backbone = backbone
+        self._buffers = buffers
+        self._vllm_config = vllm_config
+        self._device = device
+        self._min_query_len = min(block_length, MIN_QUERY_LEN)
+        self._max_query_len = max(block_length, MAX_QUERY_LEN)
+        self._capture_sizes = sorted(vllm_config.compilation_config.cudagraph_capture_sizes)
+        self._max_size = self._capture_sizes[-1]
+
+        # Any backbone graph writes to this, and any sampler graph reads it.
+        model_config = vllm_config.model_config
+        self._hidden_states = torch.zeros(
+            self._max_size, model_config.get_hidden_size(), dtype=model_config.dtype, device=device
         )
-        self._sizes = sorted(vllm_config.compilation_config.cudagraph_capture_sizes)
-        self._shortest, self._longest = (
-            min(block_length, SHORTEST_SEGMENT),
-            max(block_length, LONGEST_SEGMENT),
-        )
-        model, largest = vllm_config.model_config, self._sizes[-1]
-        self._hidden = torch.zeros(
-            largest, model.get_hidden_size(), dtype=model.dtype, device=device
-        )
-        self._token_numbers = torch.arange(largest, device=device)
-        self.trunks: dict[int, torch.cuda.CUDAGraph] = {}
-        self.heads: dict[int, tuple[torch.cuda.CUDAGraph, Tensor]] = {}
+        self._token_indices = torch.arange(self._max_size, device=device)
+
+        self.backbone_graphs: dict[int, CapturedGraph[None]] = {}  # By num_tokens.
+        self.sampler_graphs: dict[int, CapturedGraph[Tensor]] = {}  # By num_proposals.
 
     def capture(self, sampler: Sampler | None) -> None:
-        """Without a sampler, the trunks alone."""
+        """Capture every size. Without a sampler, only the backbone is captured."""
         with graph_capture(self._device):
-            for size in reversed(
-                self._sizes
-            ):  # The smaller ones then reuse the largest one's memory.
-                padded = self._padded(size, size)
-                self._buffers.pad(NOTHING, padded)
-                self._buffers.send(NOTHING, {})
-                self.trunks[size], _ = self._capture(partial(self._run_trunk, padded))
+            # The largest goes first, so that the others can reuse its memory.
+            for size in reversed(self._capture_sizes):
+                sizes = self._graph_sizes(num_tokens=size, num_proposals=size)
+                self._buffers.pad(EMPTY_BATCH, sizes)
+                self._buffers.prepare_upload(EMPTY_BATCH).send()
+                self.backbone_graphs[size] = self._capture(partial(self._run_backbone, sizes))
                 if sampler:
-                    self.heads[size] = self._capture(partial(self._run_head, padded, sampler))
+                    run_sampler = partial(self._run_sampler, sampler, sizes)
+                    self.sampler_graphs[size] = self._capture(run_sampler)
 
-    def fit(self, counts: Counts) -> Counts | None:
-        """The sizes of the graphs that can run this pass."""
-        sizes, for_head = self._sizes, max(counts.proposals, counts.rows)
-        if max(counts.tokens, for_head) > sizes[-1] or counts.longest_segment > self._longest:
+    def padded_sizes(self, sizes: BatchSizes) -> BatchSizes | None:
+        """The sizes of the smallest graphs that can run this pass, or None if none can."""
+        if sizes.max_query_len > self._max_query_len:
             return None
-        padded = self._padded(
-            *(sizes[bisect.bisect_left(sizes, size)] for size in (counts.tokens, for_head))
-        )
-        return (
-            padded
-            if counts.segments < padded.segments and counts.block_tokens <= padded.block_tokens
-            else None
-        )
+        num_tokens = round_up_to(self._capture_sizes, sizes.num_tokens)
+        # A sampler graph has room for as many sequences as proposals.
+        num_proposals = round_up_to(self._capture_sizes, max(sizes.num_proposals, sizes.num_seqs))
+        if num_tokens is None or num_proposals is None:
+            return None
+        padded = self._graph_sizes(num_tokens, num_proposals)
+        # One segment must be left over for the padding tokens.
+        if sizes.num_segments >= padded.num_segments:
+            return None
+        if sizes.num_block_tokens > padded.num_block_tokens:
+            return None
+        return padded
 
-    def replay(self, padded: Counts) -> Tensor:
-        """Every token's hidden state."""
+    def replay_backbone(self, padded: BatchSizes) -> Tensor:
+        """Return the hidden states of all tokens."""
         get_offloader().sync_prev_onload()
-        self.trunks[padded.tokens].replay()
-        return self._hidden
+        self.backbone_graphs[padded.num_tokens].graph.replay()
+        return self._hidden_states
 
-    def replay_with_head(self, padded: Counts) -> Tensor:
-        """What the sampler gives. Another replay may overwrite it."""
-        self.replay(padded)
-        graph, output = self.heads[padded.proposals]
-        graph.replay()
-        return output
+    def replay_sampler(self, padded: BatchSizes) -> Tensor:
+        """Return the sampler's results for the hidden states of the last `replay_backbone`."""
+        captured = self.sampler_graphs[padded.num_proposals]
+        captured.graph.replay()
+        return captured.output
 
-    def _padded(self, tokens: int, proposals: int) -> Counts:
+    def _graph_sizes(self, num_tokens: int, num_proposals: int) -> BatchSizes:
+        """Any two graphs can be paired, so no size that both read may depend on the pair."""
         capacity = self._buffers.capacity
-        return Counts(
-            tokens, tokens // self._shortest + 2, min(proposals, capacity.rows), proposals, 2 * self._sizes[-1],
-            capacity.pages, min(self._longest, tokens), capacity.widest,
-        )  # fmt: skip
+        return BatchSizes(
+            num_tokens=num_tokens,
+            # One more for the remainder, and one for the padding tokens.
+            num_segments=num_tokens // self._min_query_len + 2,
+            num_seqs=min(num_proposals, capacity.num_seqs),
+            num_proposals=num_proposals,
+            num_block_tokens=2 * self._max_size,
+            num_pages=capacity.num_pages,
+            max_query_len=min(self._max_query_len, num_tokens),
+            max_seq_len=capacity.max_seq_len,
+        )
 
-    def _capture(self, run: Callable[[], Any]) -> tuple[torch.cuda.CUDAGraph, Any]:
+    def _capture(self, run: Callable[[], Output]) -> CapturedGraph[Output]:
         run()  # Whatever compiles or allocates on first use must do so outside the capture.
         graph = torch.cuda.CUDAGraph()
         get_offloader().sync_prev_onload()
         with (
-            capture_pool(current_platform.get_global_graph_pool(), self._config) as pool,
+            capture_pool(current_platform.get_global_graph_pool(), self._vllm_config) as pool,
             torch.cuda.graph(graph, pool),
         ):
             output = run()
             get_offloader().join_after_forward()
-        return graph, output
+        return CapturedGraph(graph, output)
 
-    def _run_trunk(self, padded: Counts) -> None:
-        inputs = self._buffers.view(padded)
-        is_padding = self._token_numbers[: padded.tokens] >= inputs.query_starts[-1:]
-        with self._trunk.kv.attending(self._buffers.host, inputs, padded, is_padding=is_padding):
-            self._fix_splits(padded)
-            self._hidden[: padded.tokens] = self._trunk.run(inputs.input_ids, inputs.positions)
+    def _run_backbone(self, sizes: BatchSizes) -> None:
+        batch = self._buffers.view(sizes)
+        inputs = batch.device
+        num_real_tokens = inputs.query_start_loc[-1:]
+        is_padding = self._token_indices[: sizes.num_tokens] >= num_real_tokens
+        with self._backbone.attention.forward_context(batch, is_padding=is_padding):
+            self._set_max_num_splits(sizes.num_tokens)
+            hidden_states = self._backbone.run_model(inputs.input_ids, inputs.positions)
+        self._hidden_states[: sizes.num_tokens] = hidden_states
 
-    def _run_head(self, padded: Counts, sampler: Sampler) -> Tensor:
-        inputs = self._buffers.view(padded)
-        return sampler(self._hidden.index_select(0, inputs.picks), inputs)
+    def _run_sampler(self, sampler: Sampler, sizes: BatchSizes) -> Tensor:
+        inputs = self._buffers.view(sizes).device
+        return sampler(self._hidden_states.index_select(0, inputs.logits_indices), inputs)
 
-    def _fix_splits(self, padded: Counts) -> None:
-        """Left to itself, FlashAttention 3 sizes its buffers for the very rows that it is captured with."""
-        version = getattr(self._trunk.kv.last_layer.impl, "vllm_flash_attn_version", None)
-        if version == 3 and not envs.VLLM_BATCH_INVARIANT:
-            most = self._config.attention_config.flash_attn_max_num_splits_for_cuda_graph
-            for metadata in get_forward_context().attn_metadata.values():
-                metadata.max_num_splits = most if padded.tokens <= MOST_TOKENS_TO_SPLIT else 1
+    def _set_max_num_splits(self, num_tokens: int) -> None:
+        """By default, FlashAttention 3 sizes its buffers for the batch that it is captured with."""
+        impl = self._backbone.attention.last_layer.impl
+        if getattr(impl, "vllm_flash_attn_version", None) != 3 or envs.VLLM_BATCH_INVARIANT:
+            return
+        max_num_splits = 1
+        if num_tokens <= MAX_TOKENS_FOR_SPLITS:
+            attention_config = self._vllm_config.attention_config
+            max_num_splits = attention_config.flash_attn_max_num_splits_for_cuda_graph
+        for metadata in get_forward_context().attn_metadata.values():
+            metadata.max_num_splits = max_num_splits

@@ -1,67 +1,88 @@
-"""Replay each kind of graph on inputs that it was not captured with, and compare it with the eager pass."""
+"""The start-up check of CUDA graphs.
 
-from dataclasses import replace
+A graph that reads a stale buffer gives wrong tokens and no error. So the graphs are replayed on
+inputs that they were not captured with, and compared with the eager pass.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
+from vllm.utils.math_utils import cdiv
 
 from vllm_blockserve.decoding.protocol import BatchOutput, RequestSampling
+from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.dummy_runs import DummyRuns
-from vllm_blockserve.worker.gpu.cuda_graphs import LONGEST_SEGMENT
+from vllm_blockserve.worker.gpu.cuda_graphs import MAX_QUERY_LEN
+from vllm_blockserve.worker.runner import BlockRunner
 
-# In logprob. Rounding moves these a little, and a stale input gives the logits of some other token.
+# For logprobs. Rounding moves them a little, while a stale input gives those of another token.
 TOLERANCE = {torch.float32: 0.01, torch.float16: 0.1, torch.bfloat16: 0.4}
-# Rounding can also send a token to another expert, so a few may differ by more.
-SHARE_WITHIN = 0.8
-ROWS = 3
+# Rounding can also route a token to another expert, so a few values may differ by more.
+MIN_FRACTION_WITHIN_TOLERANCE = 0.8
+
+MAX_NUM_SEQS = 3
+NUM_LOGPROBS = 16
+# Too long for a full graph, so that the refresh takes a piecewise one.
+CONTEXT_LEN = MAX_QUERY_LEN + 5
 
 
-def mismatch(trials: DummyRuns, dtype: torch.dtype, largest_graph: int) -> str | None:
-    """How the passes with the graphs that are now set differ from those without any."""
-    found = _results(trials, largest_graph)
-    with trials.block_runner.without_graphs():
-        wanted = _results(trials, largest_graph)
-    for kind, values in wanted.items():
-        if (
-            close := np.isclose(found[kind], values, 0, TOLERANCE[dtype], equal_nan=True).mean()
-        ) < SHARE_WITHIN:
-            return f"{kind}: only {close:.0%} of its values are those of the eager pass"
+@contextmanager
+def without_graphs(runner: BlockRunner) -> Iterator[None]:
+    backbone = runner.backbone
+    full_graphs = runner.full_graphs
+    runner.backbone = EagerBackbone(runner.model, runner.attention)
+    runner.full_graphs = None
+    try:
+        yield
+    finally:
+        runner.backbone = backbone
+        runner.full_graphs = full_graphs
+
+
+def find_mismatch(dummy_runs: DummyRuns, dtype: torch.dtype, max_capture_size: int) -> str | None:
+    """Describe how the runner's results with its graphs differ from those without, if they do."""
+    with_graphs = _run_passes(dummy_runs, max_capture_size)
+    with without_graphs(dummy_runs.runner):
+        eager = _run_passes(dummy_runs, max_capture_size)
+    for name, expected in eager.items():
+        is_close = np.isclose(
+            with_graphs[name], expected, rtol=0, atol=TOLERANCE[dtype], equal_nan=True
+        )
+        if is_close.mean() < MIN_FRACTION_WITHIN_TOLERANCE:
+            return f"{name}: only {is_close.mean():.0%} of its values are those of the eager pass"
     return None
 
 
-def _results(trials: DummyRuns, largest_graph: int) -> dict[str, np.ndarray]:
-    """The second and third passes rest on the KV of the first, so a wrong write shows too."""
-    length = max(
-        min(trials.block_length, largest_graph) - 1, 1
-    )  # One short, so that a graph has to pad.
-    context, vocab_size = LONGEST_SEGMENT + 5, trials.block_runner.vocab_size
-    count = (
-        min(
-            ROWS,
-            largest_graph // length,
-            (trials.num_pages - 1) // -(-(context + length) // trials.page_size),
-        )
-        or 1
-    )
-    opening = trials.rows(count, context, length, refresh=True, seed=1)
-    later = replace(trials.rows(len(opening.sequences), context, length, seed=2), pages_to_zero=[])
-    reporting = RequestSampling(
-        num_logprobs=0, logprob_token_ids=range(0, vocab_size, max(vocab_size // 16, 1))
-    )
-    results = {
-        "a refresh": _logprobs(trials.run(opening, reporting)),
-        "a denoising pass": _logprobs(trials.run(later, reporting)),
-    }
-    sampled = trials.run(later)
-    proposals, masks = (
-        sampled.proposal_start_loc[-1],
-        [block.count(trials.block_runner.sampler.mask_id) for block in sampled.blocks],
-    )
-    return results | {
-        "the sampler": sampled.confidences[:proposals].copy(),
-        "the rule": np.array(masks),
+def _run_passes(dummy_runs: DummyRuns, max_capture_size: int) -> dict[str, np.ndarray]:
+    """Run a refresh, then denoising passes that read its KV, so that a wrong write shows too."""
+    # One token short of a block, so that a graph has to pad.
+    block_length = max(min(dummy_runs.block_length, max_capture_size) - 1, 1)
+    num_pages_per_seq = cdiv(CONTEXT_LEN + block_length, dummy_runs.page_size)
+    num_seqs_in_kv_cache = (dummy_runs.num_pages - 1) // num_pages_per_seq
+    num_seqs = max(min(MAX_NUM_SEQS, max_capture_size // block_length, num_seqs_in_kv_cache), 1)
+
+    refresh = dummy_runs.make_batch(num_seqs, CONTEXT_LEN, block_length, refresh=True, seed=1)
+    denoise = dummy_runs.make_batch(len(refresh.sequences), CONTEXT_LEN, block_length, seed=2)
+    denoise.pages_to_zero = []
+    vocab_size = dummy_runs.runner.vocab_size
+    token_ids = range(0, vocab_size, max(vocab_size // NUM_LOGPROBS, 1))
+    with_logprobs = RequestSampling(num_logprobs=0, logprob_token_ids=token_ids)
+
+    refresh_logprobs = _logprobs(dummy_runs.run(refresh, with_logprobs))
+    denoise_logprobs = _logprobs(dummy_runs.run(denoise, with_logprobs))
+    # Only a pass without logprobs takes the sampler's graph.
+    output = dummy_runs.run(denoise)
+    mask_id = dummy_runs.runner.sampler.mask_id
+    return {
+        "a refresh": refresh_logprobs,
+        "a denoising pass": denoise_logprobs,
+        "the sampler": output.confidences[: output.proposal_start_loc[-1]].copy(),
+        "the unmasking rule": np.array([block.count(mask_id) for block in output.blocks]),
     }
 
 
-def _logprobs(result: BatchOutput) -> np.ndarray:
-    return np.concatenate([lines.values[:, 1:] for lines in result.logprobs.values()])
+def _logprobs(output: BatchOutput) -> np.ndarray:
+    """Leave out the proposed token, which rounding may change."""
+    return np.concatenate([logprobs.values[:, 1:] for logprobs in output.logprobs.values()])

@@ -1,138 +1,138 @@
-"""Our worker on a GPU, with CUDA graphs that check themselves."""
+"""BlockServe's worker on a GPU. It uses each kind of CUDA graph only after checking it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
-from vllm import envs
-from vllm.config import CompilationMode, CUDAGraphMode
+from vllm.config import CUDAGraphMode
 from vllm.logger import init_logger
 from vllm.platforms import current_platform
 from vllm.v1.worker.gpu_worker import Worker
 
 from blockserve_kernels.selection import Kernels
-from vllm_blockserve import compat
 from vllm_blockserve.worker.attention import PagedAttention
-from vllm_blockserve.worker.backbone import EagerBackbone, PiecewiseBackbone
+from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.base import BlockWorkerBase
-from vllm_blockserve.worker.dummy_runs import worst_of_ranks
-from vllm_blockserve.worker.gpu import cuda_graphs, graph_check
+from vllm_blockserve.worker.dummy_runs import max_across_ranks
+from vllm_blockserve.worker.gpu import cuda_graphs, graph_check, piecewise_graphs
+from vllm_blockserve.worker.gpu.piecewise_graphs import PiecewiseBackbone
 
 logger = init_logger("vllm.blockserve")
 
-ATTENTION_OPS = {"vllm::unified_attention_with_output", "vllm::unified_kv_cache_update"}
+BLACKWELL = 100  # Its compute capability, as vLLM writes it.
 
 
 class GpuWorker(BlockWorkerBase, Worker):
     def init_device(self) -> None:
-        """vLLM is left to capture piecewise graphs alone, since its whole ones are causal."""
         mode = self.compilation_config.cudagraph_mode
-        self._whole, self._piecewise = mode.has_full_cudagraphs(), mode.has_piecewise_cudagraphs()
-        if self._piecewise and (obstacle := _against_piecewise(self.vllm_config)):
-            logger.warning("Passes that open a block run without CUDA graphs: %s", obstacle)
-            self._piecewise = False
-        self.compilation_config.cudagraph_mode = (
-            CUDAGraphMode.PIECEWISE if self._piecewise else CUDAGraphMode.NONE
-        )
+        self._wants_full_graphs = mode.has_full_cudagraphs()
+        self._wants_piecewise_graphs = mode.has_piecewise_cudagraphs()
+        if self._wants_piecewise_graphs and (
+            reason := piecewise_graphs.unsupported_reason(self.vllm_config)
+        ):
+            logger.warning("Refreshes and prefills run without piecewise CUDA graphs: %s", reason)
+            self._wants_piecewise_graphs = False
+
+        # vLLM's full graphs are causal, so it is left to capture piecewise ones at most.
+        if self._wants_piecewise_graphs:
+            self.compilation_config.cudagraph_mode = CUDAGraphMode.PIECEWISE
+        else:
+            self.compilation_config.cudagraph_mode = CUDAGraphMode.NONE
         super().init_device()
 
     def reserved_bytes(self) -> int:
-        return super().reserved_bytes() + (
-            cuda_graphs.memory_bytes(self.vllm_config) if self._whole else 0
-        )
+        num_bytes = super().reserved_bytes()
+        if self._wants_full_graphs:
+            num_bytes += cuda_graphs.memory_bytes(self.vllm_config)
+        return num_bytes
 
     @torch.inference_mode()
-    def time_pass(self, num_rows: int) -> dict[str, float]:
-        times = (
-            {"with graphs": self.dummy_runs.seconds(num_rows)}
-            if self.block_runner.has_graphs
-            else {}
-        )
-        with self.block_runner.without_graphs():
-            return times | super().time_pass(num_rows)
+    def time_pass(self, num_seqs: int) -> dict[str, float]:
+        runner = self.block_runner
+        times = {}
+        if runner.full_graphs or isinstance(runner.backbone, PiecewiseBackbone):
+            times["with graphs"] = self.dummy_runs.seconds(num_seqs)
+        with graph_check.without_graphs(runner):
+            return times | super().time_pass(num_seqs)
 
     def _maybe_activate_jit_monitor(self) -> None:
-        """vLLM calls this when its own warm-up is done, and from here on nothing may compile."""
+        """vLLM calls this at the end of its warm-up, and reports any kernel that compiles later.
+
+        So this is the one point that is after vLLM's graph capture and still allows compiling.
+        """
         with torch.inference_mode():
-            self.build_pass(
-                kv := PagedAttention(self.model_runner, self.vllm_config),
-                EagerBackbone,
-                triton_by_default=True,
-            )
-            if kv.backend == "FLASHINFER" and current_platform.is_device_capability_family(100):
+            attention = PagedAttention(self.model_runner, self.vllm_config)
+            is_blackwell = current_platform.is_device_capability_family(BLACKWELL)
+            if attention.backend_name == "FLASHINFER" and is_blackwell:
                 logger.warning(
-                    "vLLM knows of faults in FlashInfer's two-way attention on this GPU; use FLASH_ATTN"
+                    "FlashInfer's bidirectional attention has known errors on this GPU; "
+                    "use --attention-backend FLASH_ATTN"
                 )
-            self._eager = self.block_runner.backbone
+            backbone = EagerBackbone(self.model_runner.get_model(), attention)
+            self.init_block_runner(attention, backbone)
             self.dummy_runs.warm_up()
-            self._set_up_graphs(kv)
-            self.measure_room_for_drafts()
+            self._set_up_graphs()
+            self.measure_draft_token_budget()
         super()._maybe_activate_jit_monitor()
 
-    def _set_up_graphs(self, kv: PagedAttention) -> None:
-        verdicts = {"piecewise": "off", "full": "off"}
-        if self._piecewise:
-            verdicts["piecewise"] = self._try("piecewise", self._use_piecewise)
-        if self._whole and kv.backend not in cuda_graphs.BACKENDS:
-            verdicts["full"] = f"off, since {kv.backend} cannot run in them"
-            logger.warning("Whole CUDA graphs are %s", verdicts["full"])
-        elif self._whole:
-            verdicts["full"] = self._try("full", self._use_whole)
-        self.graph_report = "; ".join(f"{kind}: {verdict}" for kind, verdict in verdicts.items())
-        logger.info("CUDA graphs: %s", self.graph_report)
+    def _set_up_graphs(self) -> None:
+        piecewise_status = "off"
+        if self._wants_piecewise_graphs:
+            piecewise_status = self._enable_and_check("piecewise", self._enable_piecewise_graphs)
 
-    def _try(self, kind: str, turn_on: Callable[[], None]) -> str:
-        block_runner, before = (
-            self.block_runner,
-            (self.block_runner.backbone, self.block_runner.full_graphs),
-        )
+        backend_name = self.block_runner.attention.backend_name
+        if not self._wants_full_graphs:
+            full_status = "off"
+        elif backend_name in cuda_graphs.SUPPORTED_BACKENDS:
+            full_status = self._enable_and_check("full", self._enable_full_graphs)
+        else:
+            full_status = f"off, since {backend_name} cannot run in them"
+            logger.warning("Full CUDA graphs are %s", full_status)
+
+        self.cuda_graph_report = f"piecewise: {piecewise_status}; full: {full_status}"
+        logger.info("CUDA graphs: %s", self.cuda_graph_report)
+
+    def _enable_and_check(self, kind: str, enable: Callable[[], None]) -> str:
+        """Enable one kind of graph, and undo that if it fails on any rank. Return its status."""
+        runner = self.block_runner
+        previous_backbone = runner.backbone
+        previous_full_graphs = runner.full_graphs
         try:
-            turn_on()
-            fault = graph_check.mismatch(
+            enable()
+            error = graph_check.find_mismatch(
                 self.dummy_runs,
                 self.model_config.dtype,
                 self.compilation_config.max_cudagraph_capture_size,
             )
-        except Exception as error:  # Drivers and kernels raise all kinds.
-            fault = f"{type(error).__name__}: {error}"
-        if not worst_of_ranks(fault is not None):
+        except Exception as exception:  # Drivers and kernels raise all kinds.
+            error = f"{type(exception).__name__}: {exception}"
+        if not max_across_ranks(error is not None):
             return "on, and equal to the eager pass"
-        block_runner.backbone, block_runner.full_graphs = before
-        logger.warning(
-            "The %s CUDA graphs failed their check, so they are not used: %s",
-            kind,
-            fault or "another rank",
-        )
-        return f"FAILED, and not used ({fault or 'on another rank'})"
 
-    def _use_piecewise(self) -> None:
-        eager = self._eager
-        self.block_runner.backbone = PiecewiseBackbone(
-            eager.model, eager.kv, eager.buffers, self.model_runner
-        )
+        runner.backbone = previous_backbone
+        runner.full_graphs = previous_full_graphs
+        error = error or "on another rank"
+        logger.warning("The %s CUDA graphs failed their check and are not used: %s", kind, error)
+        return f"FAILED, and not used ({error})"
 
-    def _use_whole(self) -> None:
-        whole = cuda_graphs.FullCudaGraphs(
-            self._eager, self.vllm_config, self.options.defaults.block_length, self.device
-        )
-        sampler, adapters = self.block_runner.sampler, self.block_runner.adapters
-        # The twins look at their inputs on the host, and an adapted head needs its mapping for each chunk.
-        twins = (
-            sampler.kernels.propose is Kernels.propose
-            or sampler.kernels.transfer is Kernels.transfer
-        )
-        whole.capture(None if twins or adapters else sampler)
-        self.block_runner.full_graphs = whole
+    def _enable_piecewise_graphs(self) -> None:
+        runner = self.block_runner
+        runner.backbone = PiecewiseBackbone(runner.model, runner.attention, self.model_runner)
 
+    def _enable_full_graphs(self) -> None:
+        runner = self.block_runner
+        graphs = cuda_graphs.FullCudaGraphs(
+            backbone=EagerBackbone(runner.model, runner.attention),
+            buffers=runner.buffers,
+            vllm_config=self.vllm_config,
+            block_length=self.options.defaults.block_length,
+            device=self.device,
+        )
+        graphs.capture(runner.sampler if self._can_capture_sampler() else None)
+        runner.full_graphs = graphs
 
-def _against_piecewise(config: Any) -> str | None:
-    """Each of these would put vLLM's own KV write inside a graph, where it reads slots that we never fill."""
-    compilation = config.compilation_config
-    if envs.VLLM_USE_BREAKABLE_CUDAGRAPH or compilation.mode != CompilationMode.VLLM_COMPILE:
-        return "they need torch.compile, and VLLM_USE_BREAKABLE_CUDAGRAPH=0"
-    if (
-        compilation.use_inductor_graph_partition
-        or not set(compilation.splitting_ops or ()) >= ATTENTION_OPS
-    ):
-        return "use_inductor_graph_partition, fuse_attn_quant and splitting_ops must be left as they are"
-    return "they need vLLM's V2 model runner" if compat.uses_first_model_runner(config) else None
+    def _can_capture_sampler(self) -> bool:
+        if self.lora_config:  # The LM head's LoRA mapping is set on the host, for each chunk.
+            return False
+        # The reference implementations branch on the values of their inputs.
+        kernels = self.block_runner.sampler.kernels
+        return kernels.propose is not Kernels.propose and kernels.transfer is not Kernels.transfer
