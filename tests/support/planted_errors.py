@@ -1,4 +1,7 @@
-"""Errors in how the engine reads a checkpoint, planted before it starts. `blockserve check` must find each."""
+"""Errors in how the engine reads a checkpoint. `blockserve check` must find each of them.
+
+Each function plants its error, and must be called before the engine starts.
+"""
 
 from vllm_blockserve.decoding.schemes import BlockCausal, CausalPrefix
 from vllm_blockserve.models.family import ModelFamily
@@ -7,17 +10,19 @@ from vllm_blockserve.models.tensor_check import TensorCheck
 
 
 def wrong_rope_theta(monkeypatch, factor=0.1):
-    from_dict = ModelFamily.from_dict.__func__
+    original = ModelFamily.from_dict.__func__
 
-    def misread(cls, fields, **settings):
-        config = from_dict(cls, fields, **settings)
-        rope = config.rope_parameters
-        for parameters in [rope] if "rope_theta" in rope else rope.values():
-            parameters["rope_theta"] *= factor
+    def from_dict(cls, fields, **kwargs):
+        config = original(cls, fields, **kwargs)
+        if "rope_theta" in config.rope_parameters:
+            config.rope_parameters["rope_theta"] *= factor
+        else:  # ModernBERT has a set of parameters for each type of layer.
+            for parameters in config.rope_parameters.values():
+                parameters["rope_theta"] *= factor
         vars(config).pop("rope_theta", None)
         return config
 
-    monkeypatch.setattr(ModelFamily, "from_dict", classmethod(misread))
+    monkeypatch.setattr(ModelFamily, "from_dict", classmethod(from_dict))
 
 
 def wrong_logit_shift(monkeypatch):
@@ -26,28 +31,30 @@ def wrong_logit_shift(monkeypatch):
 
 
 def wrong_block_edge(monkeypatch):
-    """The prompt's positions see twice as far ahead as they should."""
+    """The prompt's causal blocks are twice as long as they should be."""
     monkeypatch.setattr(
         BlockCausal, "causal_block_size", lambda self, block_length: 2 * block_length
     )
+    monkeypatch.setattr(CausalPrefix, "causal_block_size", lambda self, block_length: 2)
+
+    # The first block to be decoded still starts where it should.
     monkeypatch.setattr(
         BlockCausal,
         "first_block_start",
         lambda self, prompt_len, block_length: prompt_len - prompt_len % block_length,
     )
-    monkeypatch.setattr(CausalPrefix, "causal_block_size", lambda self, block_length: 2)
     monkeypatch.setattr(
         CausalPrefix, "first_block_start", lambda self, prompt_len, block_length: prompt_len
     )
 
 
 def lost_layer(monkeypatch):
-    """The attention of the second layer adds nothing."""
-    stands_for = TensorCheck._stands_for
+    """The second layer's attention has an output projection of zeros."""
+    original = TensorCheck._stands_for  # It is called with each tensor of the checkpoint.
 
-    def zeroing(self, stored, name, tensor):
+    def zero_the_projection(self, stored_name, name, tensor):
         if ".1." in name and name.endswith(("o_proj.weight", "attn.Wo.weight")):
             tensor.zero_()
-        return stands_for(self, stored, name, tensor)
+        return original(self, stored_name, name, tensor)
 
-    monkeypatch.setattr(TensorCheck, "_stands_for", zeroing)
+    monkeypatch.setattr(TensorCheck, "_stands_for", zero_the_projection)

@@ -1,4 +1,4 @@
-"""More than one device, on vLLM's own executors, and what happens when a process dies."""
+"""Several devices on vLLM's own executors, and what happens when one of their processes ends."""
 
 import json
 import signal
@@ -13,99 +13,107 @@ from toys import reference_outputs, toy_path
 
 pytestmark = pytest.mark.slow
 
-SMALL = ["--dtype", "float32", "--enforce-eager", "--kv-cache-memory-bytes", "100000000"]
+COMMON_FLAGS = ["--dtype", "float32", "--enforce-eager", "--kv-cache-memory-bytes", "100000000"]
+TENSOR_PARALLEL = ["--tensor-parallel-size", "2"]
+DATA_PARALLEL = ["--data-parallel-size", "2", "--api-server-count", "1"]
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 
 
-def assert_reference(server, family):
+def serve(family, flags, folder, env=ONE_THREAD):
+    return Server(toy_path(family), *COMMON_FLAGS, *flags, log=folder / "log", env=env)
+
+
+def assert_reference_outputs(server, family):
+    def generate(case):
+        max_tokens = case["max_tokens"]
+        return server.generate(case["prompt"], max_tokens=max_tokens, vllm_xargs=case["options"])
+
     cases = reference_outputs(family)
     with ThreadPoolExecutor(16) as pool:
-        ask = lambda case: server.generate(
-            case["prompt"], max_tokens=case["max_tokens"], vllm_xargs=case["options"]
-        )  # noqa: E731
-        assert list(pool.map(ask, cases)) == [case["tokens"] for case in cases]
+        assert list(pool.map(generate, cases)) == [case["tokens"] for case in cases]
 
 
-def assert_both_engines_worked(server):
+def assert_both_engines_ran_passes(server):
     lines = requests.get(f"{server.url}/metrics", timeout=30).text.splitlines()
-    passes = [
+    num_passes_by_engine = [
         float(line.split()[-1]) for line in lines if line.startswith("vllm:blockserve_passes_total")
     ]
-    assert len(passes) == 2 and min(passes) > 0
+    assert len(num_passes_by_engine) == 2
+    assert min(num_passes_by_engine) > 0
 
 
-def long_stream(server):
+def start_long_stream(server):
+    """Wait for a long reply's first event, and return an iterator over its remaining lines."""
     body = {
         "prompt": random_prompt(9),
         "max_tokens": 3000,
         "ignore_eos": True,
+        "stream": True,
         "vllm_xargs": {"rule": "quota"},
     }
-    reply = requests.post(
-        f"{server.url}/v1/completions", json=body | {"stream": True}, stream=True, timeout=120
-    )
-    lines = reply.iter_lines()
+    response = requests.post(f"{server.url}/v1/completions", json=body, stream=True, timeout=120)
+    lines = response.iter_lines()
     assert next(lines).startswith(b"data: ")
     return lines
 
 
-def test_tensor_parallel_and_then_a_killed_worker(tmp_path):
-    with Server(
-        toy_path("dream"),
-        *SMALL,
-        "--tensor-parallel-size",
-        "2",
-        log=tmp_path / "log",
-        env=ONE_THREAD,
-    ) as server:
-        assert_reference(server, "dream")
+def json_events(lines):
+    for line in lines:
+        if line.startswith(b"data: {"):
+            yield json.loads(line.removeprefix(b"data: "))
+
+
+# Starting a server is slow, so each of the next tests goes on to end the one that it has checked.
+def test_tensor_parallel_serves_and_ends_with_an_error_when_a_worker_is_killed(tmp_path):
+    with serve("dream", TENSOR_PARALLEL, tmp_path) as server:
+        assert_reference_outputs(server, "dream")
         unseeded = server.post(
             prompt=random_prompt(9), temperature=1, top_p=0.9, logprobs=1, ignore_eos=True
         )
         assert unseeded.json()["usage"]["completion_tokens"] == 16
 
-        lines = long_stream(server)
-        family = server.process.children(recursive=True)
-        next(process for process in family if "Worker_TP1" in " ".join(process.cmdline())).kill()
-        assert any("error" in json.loads(line[6:]) for line in lines if line.startswith(b"data: {"))
+        lines = start_long_stream(server)
+        children = server.process.children(recursive=True)
+        worker = next(child for child in children if "Worker_TP1" in " ".join(child.cmdline()))
+        worker.kill()
+
+        assert any("error" in event for event in json_events(lines))
         server.process.wait(timeout=120)
 
 
-@pytest.mark.parametrize("split", ["--no-enable-expert-parallel", "--enable-expert-parallel"])
-@pytest.mark.parametrize("family", ["llada2", "llada-moe"])
-def test_experts_on_two_devices(tmp_path, family, split):
-    with Server(
-        toy_path(family), *SMALL, "-tp", "2", split, log=tmp_path / "log", env=ONE_THREAD
-    ) as server:
-        assert_reference(server, family)
-        assert ("Expert parallelism is enabled" in server.log.read_text()) == (
-            split == "--enable-expert-parallel"
-        )
+def test_data_parallel_serves_and_ends_cleanly_on_sigterm(tmp_path):
+    with serve("llada", DATA_PARALLEL, tmp_path) as server:
+        assert_reference_outputs(server, "llada")
+        assert_both_engines_ran_passes(server)
 
-
-def test_data_parallel_and_then_sigterm(tmp_path):
-    flags = ["--data-parallel-size", "2", "--api-server-count", "1"]
-    with Server(toy_path("llada"), *SMALL, *flags, log=tmp_path / "log", env=ONE_THREAD) as server:
-        assert_reference(server, "llada")
-        assert_both_engines_worked(server)
-
-        lines = long_stream(server)
-        family = server.process.children(recursive=True)
+        lines = start_long_stream(server)
+        children = server.process.children(recursive=True)
         server.process.send_signal(signal.SIGTERM)
+
         assert [line for line in lines if line][-1] == b"data: [DONE]"
         assert server.process.wait(timeout=120) == 0
-        survivors = psutil.wait_procs(family, timeout=60)[1]
-        assert [process for process in survivors if process.status() != psutil.STATUS_ZOMBIE] == []
+        _, survivors = psutil.wait_procs(children, timeout=60)
+        assert [child for child in survivors if child.status() != psutil.STATUS_ZOMBIE] == []
+
+
+@pytest.mark.parametrize("expert_parallel", [False, True])
+@pytest.mark.parametrize("family", ["llada2", "llada-moe"])
+def test_moe_models_give_the_reference_outputs_on_two_devices(tmp_path, family, expert_parallel):
+    flag = "--enable-expert-parallel" if expert_parallel else "--no-enable-expert-parallel"
+    with serve(family, [*TENSOR_PARALLEL, flag], tmp_path) as server:
+        assert_reference_outputs(server, family)
+        assert ("Expert parallelism is enabled" in server.log.read_text()) == expert_parallel
 
 
 @pytest.fixture(scope="module")
-def ray_cluster(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("OMP_NUM_THREADS", "1")
+def ray_env():
+    """The environment that points a server at a local Ray cluster."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setenv("OMP_NUM_THREADS", "1")
         import ray
 
-        # Ray's dashboard process asks cloud metadata addresses where it is, even with usage statistics off.
-        patch.setattr("ray._private.node.Node.start_api_server", lambda *args, **kwargs: None)
+        # Ray's dashboard process queries cloud metadata addresses, even with usage statistics off.
+        monkeypatch.setattr("ray._private.node.Node.start_api_server", lambda *args, **kwargs: None)
         assert ray.util.get_node_ip_address() == "127.0.0.1"
         cluster = ray.init(
             address="local", num_cpus=4, include_dashboard=False, object_store_memory=2**27
@@ -114,22 +122,15 @@ def ray_cluster(tmp_path_factory):
         ray.shutdown()
 
 
-def test_tensor_parallel_on_ray(tmp_path, ray_cluster):
-    flags = ["--tensor-parallel-size", "2", "--distributed-executor-backend", "ray"]
-    with Server(toy_path("llada"), *SMALL, *flags, log=tmp_path / "log", env=ray_cluster) as server:
-        assert_reference(server, "llada")
+def test_tensor_parallel_on_ray_gives_the_reference_outputs(tmp_path, ray_env):
+    flags = [*TENSOR_PARALLEL, "--distributed-executor-backend", "ray"]
+    with serve("llada", flags, tmp_path, env=ray_env) as server:
+        assert_reference_outputs(server, "llada")
         assert "CpuRayWorker" in server.log.read_text()
 
 
-def test_data_parallel_on_ray(tmp_path, ray_cluster):
-    flags = [
-        "--data-parallel-size",
-        "2",
-        "--data-parallel-backend",
-        "ray",
-        "--api-server-count",
-        "1",
-    ]
-    with Server(toy_path("dream"), *SMALL, *flags, log=tmp_path / "log", env=ray_cluster) as server:
-        assert_reference(server, "dream")
-        assert_both_engines_worked(server)
+def test_data_parallel_on_ray_gives_the_reference_outputs(tmp_path, ray_env):
+    flags = [*DATA_PARALLEL, "--data-parallel-backend", "ray"]
+    with serve("dream", flags, tmp_path, env=ray_env) as server:
+        assert_reference_outputs(server, "dream")
+        assert_both_engines_ran_passes(server)

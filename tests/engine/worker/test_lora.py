@@ -1,14 +1,17 @@
-"""LoRA: in float32 an adapter gives the tokens of its merged checkpoint."""
+"""In float32, a LoRA adapter gives the same tokens as the checkpoint that has it merged in."""
+
+from typing import NamedTuple
 
 import pytest
 from checkpoints import adapter, saved
-from engine_harness import POLICIES, Engine
+from engine_harness import Engine
 from prompts import greedy_params, random_prompt, token_prompt
 from toys import END_OF_TEXT, END_OF_TURN, toy_path
 from vllm.lora.request import LoRARequest
 
-# LLaDA's ff_out is each MLP's output, and the head too.
-TARGETS = {
+# The target modules of each family's adapters.
+ADAPTER_TARGETS = {
+    # LLaDA's ff_out is the name of each MLP's output, and of the LM head too.
     "llada": [["q_proj", "v_proj", "attn_out"], ["k_proj", "ff_proj", "up_proj", "ff_out"]],
     "dream": [
         ["q_proj", "v_proj"],
@@ -17,59 +20,74 @@ TARGETS = {
     "sdar": [["q_proj", "v_proj", "down_proj"]],
     "nemotron-diffusion": [["q_proj", "up_proj"]],
 }
-PROMPTS = [random_prompt(length, length) for length in (5, 40, 70)]
-# With no way to end, the toy is unsure of every token.
+PROMPTS = [random_prompt(length, seed=length) for length in (5, 40, 70)]
+# When it can't end its reply, a toy is unsure of every token, so an adapter changes them.
 PARAMS = greedy_params(
     40, {"rule": "quota", "steps": 4}, logit_bias={END_OF_TEXT: -100, END_OF_TURN: -100}
 )
 
 
-@pytest.fixture(scope="module", params=TARGETS)
-def tuned(request, tmp_path_factory, engines):
-    """An engine, and for no adapter and each of its adapters the right replies."""
-    family, folder = request.param, tmp_path_factory.mktemp("adapters")
-    engines(family).configure()
-    wanted = {None: engines(family).generate(PROMPTS, PARAMS)}
-    for number, targets in enumerate(TARGETS[family], 1):
-        merged = saved(
-            family,
-            folder / f"merged{number}",
-            adapter(family, folder / str(number), targets, number),
-        )
-        lora = LoRARequest(str(number), number, str(folder / str(number)))
-        wanted[lora] = Engine(merged, enforce_eager=True).generate(PROMPTS, PARAMS)
-        assert wanted[lora] != wanted[None]
+class LoRASetup(NamedTuple):
+    engine: Engine
+    # The replies to PROMPTS for each adapter, and under None for the base model.
+    expected: dict[LoRARequest | None, list[list[int]]]
+
+
+@pytest.fixture(scope="module", params=ADAPTER_TARGETS)
+def lora_setup(request, tmp_path_factory, engines):
+    family = request.param
+    folder = tmp_path_factory.mktemp("adapters")
+    base_engine = engines(family)
+    base_engine.configure()
+    expected = {None: base_engine.generate(PROMPTS, PARAMS)}
+
+    for lora_id, targets in enumerate(ADAPTER_TARGETS[family], start=1):
+        lora_folder = folder / f"lora{lora_id}"
+        merged_weights = adapter(family, lora_folder, targets, seed=lora_id)
+        merged = saved(family, folder / f"merged{lora_id}", merged_weights)
+        lora = LoRARequest(lora_folder.name, lora_id, str(lora_folder))
+        expected[lora] = Engine(merged, enforce_eager=True).generate(PROMPTS, PARAMS)
+        assert expected[lora] != expected[None]
+
     engine = Engine(
         toy_path(family), enforce_eager=True, enable_lora=True, max_loras=2, max_lora_rank=8
     )
-    yield engine, wanted
+    yield LoRASetup(engine, expected)
     engine.assert_idle()
 
 
-def replies(engine, loras):
-    requests = [(token_prompt(prompt), lora) for lora in loras for prompt in PROMPTS]
-    prompts, each = map(list, zip(*requests))
-    return [
-        output.outputs[0]
-        for output in engine.llm.generate(prompts, PARAMS, lora_request=each, use_tqdm=False)
-    ]
+def generate_with_each(engine, loras):
+    """Run every prompt with every adapter in one call. Return the replies by adapter."""
+    prompts = [token_prompt(prompt) for _ in loras for prompt in PROMPTS]
+    lora_requests = [lora for lora in loras for _ in PROMPTS]
+    outputs = engine.llm.generate(prompts, PARAMS, lora_request=lora_requests, use_tqdm=False)
+    replies = {lora: [] for lora in loras}
+    for lora, output in zip(lora_requests, outputs, strict=True):
+        replies[lora].append(output.outputs[0])
+    return replies
 
 
-@pytest.mark.parametrize(("policy", "slots"), zip(POLICIES, (2, 1)))
-def test_several_adapters_and_none_in_one_batch(tuned, policy, slots):
-    engine, wanted = tuned
-    engine.configure(policy, drafts=2)
-    engine.limit_loras_per_batch(slots)
-    found = [list(reply.token_ids) for reply in replies(engine, wanted)]
-    assert found == [tokens for own in wanted.values() for tokens in own]
+def token_ids(replies):
+    return [list(reply.token_ids) for reply in replies]
 
 
-def test_an_adapter_that_does_not_load_fails_its_requests_alone(tuned, tmp_path):
-    engine, wanted = tuned
+@pytest.mark.parametrize(("policy", "max_loras"), [("step", 2), ("cycle", 1)])
+def test_several_adapters_and_the_base_model_run_together(lora_setup, policy, max_loras):
+    lora_setup.engine.configure(policy, drafts=2)
+    lora_setup.engine.limit_loras_per_batch(max_loras)
+
+    replies = generate_with_each(lora_setup.engine, lora_setup.expected)
+
+    assert {lora: token_ids(replies[lora]) for lora in replies} == lora_setup.expected
+
+
+def test_an_adapter_that_does_not_load_fails_only_its_own_requests(lora_setup, tmp_path):
     (tmp_path / "adapter_config.json").write_text("{")
-    found = replies(engine, [LoRARequest("broken", 9, str(tmp_path)), None])
-    assert all(
-        reply.finish_reason == "error" and "'broken' did not load" in reply.stop_reason
-        for reply in found[:3]
-    )
-    assert [list(reply.token_ids) for reply in found[3:]] == wanted[None]
+    broken = LoRARequest("broken", 9, str(tmp_path))
+
+    replies = generate_with_each(lora_setup.engine, [broken, None])
+
+    for reply in replies[broken]:
+        assert reply.finish_reason == "error"
+        assert "'broken' did not load" in reply.stop_reason
+    assert token_ids(replies[None]) == lora_setup.expected[None]

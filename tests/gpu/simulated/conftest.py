@@ -1,32 +1,32 @@
+"""Engines on the simulated GPU. `make test-simulated-gpu` runs the tests in this folder."""
+
 import pytest
 from engine_harness import Engine
 from toys import toy_path
 
-SMALL = {
+CAPTURE_SIZES = {"cudagraph_capture_sizes": [32, 64, 128, 256]}
+DEFAULT_ARGS = {
     "max_model_len": 512,
     "max_num_batched_tokens": 512,
     "max_num_seqs": 8,
     "kv_cache_memory_bytes": 2**23,
     "additional_config": {"blockserve": {"drafts": 0}},
+    # Full graphs alone, since they need no torch.compile, which is slow.
+    "compilation_config": CAPTURE_SIZES | {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"},
 }
-SIZES = {"cudagraph_capture_sizes": [32, 64, 128, 256]}
 
 
 @pytest.fixture(scope="session")
-def start():
-    """Starts an engine with whole graphs alone, which need no compiler, unless the arguments say otherwise."""
+def start_engine():
+    """A function that starts a small engine for a family's name or a checkpoint's path."""
 
-    def start(model="llada", **arguments):
-        uncompiled = {
-            "compilation_config": SIZES | {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}
-        }
-        engine = Engine(
-            toy_path(model) if isinstance(model, str) else model, **SMALL | uncompiled | arguments
-        )
+    def start(model="llada", **engine_args):
+        path = toy_path(model) if isinstance(model, str) else model
+        engine = Engine(path, **DEFAULT_ARGS | engine_args)
         engine.configure()
-        if (
-            "cpu_offload_gb" not in arguments
-        ):  # vLLM takes the simulated weights for offloaded ones, and pins them.
+        if "cpu_offload_gb" not in engine_args:
+            # vLLM takes the simulated GPU's weights for offloaded ones, and pins them. Remove the
+            # mark, or the simulation would take them for the host's.
             for weight in engine.model.parameters():
                 vars(weight.untyped_storage()).clear()
         return engine
@@ -35,13 +35,13 @@ def start():
 
 
 @pytest.fixture(scope="session")
-def engines(start):
-    """As by default: compiled, with both kinds of graph."""
+def engines(start_engine):
+    """One engine for each family, as vLLM starts it by default: compiled, with all graphs."""
     started = {}
 
     def get(family):
         if family not in started:
-            started[family] = start(family, compilation_config=SIZES)
+            started[family] = start_engine(family, compilation_config=CAPTURE_SIZES)
         return started[family]
 
     return get

@@ -1,126 +1,159 @@
-"""The reference's tokens through CUDA graphs. With ALL_REFERENCE_OUTPUTS=1, Triton's interpreter runs every case."""
+"""The reference outputs through CUDA graphs, and the launches and synchronizations of a pass.
+
+With ALL_REFERENCE_OUTPUTS=1, every case runs, and BlockServe's kernels run in Triton's interpreter.
+"""
 
 import os
 
 import pytest
 from engine_harness import POLICIES
+from gpu_checks import (
+    all_reference_outputs,
+    assert_all_graphs_are_on,
+    assert_full_graphs_are_on,
+    assert_reference_outputs,
+    assert_triton_kernels_are_used,
+    quick_reference_outputs,
+)
 from prompts import greedy_params, random_prompt
 from simulated_gpu import compilers, device, graphs
 from toys import reference_outputs
 
-ON = "on, and equal to the eager pass"
-ALL = os.environ.get("ALL_REFERENCE_OUTPUTS")
-
-
-def assert_reference(engine, cases):
-    assert engine.generate_cases(cases) == [case["tokens"] for case in cases]
+RUN_ALL_CASES = bool(os.environ.get("ALL_REFERENCE_OUTPUTS"))
+BLOCK_LENGTH = 32  # The toys' default.
 
 
 @pytest.fixture
-def replays(monkeypatch):
-    replayed, replay = [], graphs.CUDAGraph.replay
-    monkeypatch.setattr(
-        graphs.CUDAGraph, "replay", lambda graph: replayed.append(graph) or replay(graph)
-    )
+def replayed_graphs(monkeypatch):
+    """A list that gains each CUDA graph that is replayed."""
+    replayed = []
+    original = graphs.CUDAGraph.replay
+
+    def replay(graph):
+        replayed.append(graph)
+        original(graph)
+
+    monkeypatch.setattr(graphs.CUDAGraph, "replay", replay)
     return replayed
 
 
-def test_both_kinds_pass_their_check(engine):
-    assert engine.worker.describe_runner()["CUDA graphs"] == f"piecewise: {ON}; full: {ON}"
+def full_backbone_graphs(engine):
+    return {captured.graph for captured in engine.block_runner.full_graphs.backbone_graphs.values()}
+
+
+def count_launches_and_syncs(engine, num_passes):
+    with device.two_memories(), graphs.counting() as counts:
+        for _ in range(num_passes):
+            engine.step()
+    return counts
+
+
+def test_both_kinds_of_graph_pass_their_check(engine):
+    assert_all_graphs_are_on(engine)
+
+
+def test_the_triton_kernels_pass_their_check(engine):
+    assert_triton_kernels_are_used(engine)
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_the_reference_in_mixed_batches_and_through_preemptions(
-    engine, policy, replays, monkeypatch
+def test_mixed_batches_and_preemptions_give_the_reference_outputs(
+    engine, policy, replayed_graphs, monkeypatch
 ):
-    monkeypatch.setattr(compilers, "interpreting_ours", bool(ALL))
-    cases, compiled = reference_outputs(engine.family), len(compilers.compiles)
+    monkeypatch.setattr(compilers, "interpreting_ours", RUN_ALL_CASES)
+    cases = all_reference_outputs(engine.family)
+    max_seq_len = max(len(case["prompt"]) + case["max_tokens"] for case in cases)
+    num_pages = max_seq_len // engine.scheduler.block_size + 3
+    num_compiles = len(compilers.compiles)
     engine.configure(policy)
-    longest = max(len(case["prompt"]) + case["max_tokens"] for case in cases)
-    with (
-        engine.limit_kv_cache(longest // engine.scheduler.block_size + 3),
-        engine.record_preemptions() as preempted,
-    ):
-        assert_reference(engine, cases)
-    whole = engine.block_runner.full_graphs
-    kinds = {"trunk" if each in whole.trunks.values() else "other" for each in replays}
-    assert preempted and kinds == {"trunk", "other"} and len(set(replays)) > 2 * len(whole.trunks)
-    assert compilers.compiles[compiled:] == []
+
+    with engine.limit_kv_cache(num_pages), engine.record_preemptions() as preemptions:
+        assert_reference_outputs(engine, cases)
+
+    assert preemptions
+    backbone_graphs = full_backbone_graphs(engine)
+    assert backbone_graphs & set(replayed_graphs)
+    # There is one sampler graph for each backbone graph, so any more must be piecewise ones.
+    assert len(set(replayed_graphs)) > 2 * len(backbone_graphs)
+    assert compilers.compiles[num_compiles:] == []
 
 
-def test_the_reference_in_tritons_interpreter(engine):
-    quick = [
-        case
-        for case in reference_outputs(engine.family)
-        if "suffix" not in case["options"] and 5 <= case["passes"] <= 14
-    ]
-    cases = sorted(quick, key=lambda case: len(case["prompt"]))[:2]
+def test_the_interpreted_triton_kernels_give_the_reference_outputs(engine):
+    cases = quick_reference_outputs(engine.family, num_cases=2)
+    params = [greedy_params(BLOCK_LENGTH, case["options"]) for case in cases]
+
     with compilers.interpreting():
-        found = engine.generate(
-            [case["prompt"] for case in cases],
-            [greedy_params(32, case["options"]) for case in cases],
-        )
-    assert found == [case["tokens"][:32] for case in cases]
+        replies = engine.generate([case["prompt"] for case in cases], params)
+
+    assert replies == [case["tokens"][:BLOCK_LENGTH] for case in cases]
 
 
-def test_drafts_run_inside_the_graphs(engine, replays):
-    cases, work = (
-        sorted(reference_outputs(engine.family), key=lambda case: bool(case["options"]))[:8],
-        engine.scheduler.block_stats,
+def test_passes_with_drafts_replay_full_graphs(engine, replayed_graphs):
+    default_options_first = sorted(
+        reference_outputs(engine.family), key=lambda case: bool(case["options"])
     )
+    stats = engine.scheduler.block_stats
     engine.configure(drafts=7)
-    taken, whole = work.drafts_taken, engine.block_runner.full_graphs
+    num_accepted_before = stats.drafts_taken
+
     with engine.record_passes() as passes:
-        for case in cases:
-            assert_reference(engine, [case])
-    denoising = sum(
-        row.start_pos == row.block_start and len(row.input_ids) == 32
-        for rows in passes
-        for row in rows.values()
+        for case in default_options_first[:8]:
+            assert_reference_outputs(engine, [case])
+
+    assert stats.drafts_taken > num_accepted_before
+    num_denoising_passes = sum(
+        seq.start_pos == seq.block_start and len(seq.input_ids) == BLOCK_LENGTH
+        for sequences in passes
+        for seq in sequences.values()
     )
-    assert (
-        work.drafts_taken > taken
-        and sum(each in whole.trunks.values() for each in replays) >= denoising > 0
-    )
+    backbone_graphs = full_backbone_graphs(engine)
+    num_full_replays = sum(graph in backbone_graphs for graph in replayed_graphs)
+    assert num_full_replays >= num_denoising_passes > 0
 
 
-def test_the_authors_options(engine):
-    cases = [
-        case for name in (engine.family, "infill") for case in reference_outputs(f"authors/{name}")
-    ]
+def test_the_authors_options_give_their_outputs_and_compile_nothing(engine):
+    cases = reference_outputs(f"authors/{engine.family}") + reference_outputs("authors/infill")
     cases = [case for case in cases if case["model"] == f"toy-{engine.family}"]
-    compiled = len(compilers.compiles)
-    assert_reference(engine, cases if ALL else sorted(cases, key=lambda case: case["passes"])[:10])
-    assert compilers.compiles[compiled:] == []
+    if not RUN_ALL_CASES:
+        cases = sorted(cases, key=lambda case: case["passes"])[:10]
+    num_compiles = len(compilers.compiles)
+
+    assert_reference_outputs(engine, cases)
+
+    assert compilers.compiles[num_compiles:] == []
 
 
 @pytest.mark.parametrize("family", ["sdar", "fast-dllm-v2", "nemotron-diffusion"])
-def test_the_block_causal_families(start, family):
-    engine = start(family)
-    assert engine.worker.describe_runner()["CUDA graphs"].endswith(f"full: {ON}")
-    assert_reference(engine, reference_outputs(family)[:: 1 if ALL else 3])
+def test_block_causal_families_give_the_reference_outputs(start_engine, family):
+    engine = start_engine(family)
+    cases = all_reference_outputs(family)
+
+    assert_full_graphs_are_on(engine)
+    assert_reference_outputs(engine, cases if RUN_ALL_CASES else cases[::3])
 
 
-def test_a_denoising_pass_of_32_layers_takes_at_most_ten_launches_and_one_sync(start):
-    engine = start(hf_overrides={"n_layers": 32}, load_format="dummy", kv_cache_memory_bytes=2**25)
-    for name in "abcdefg":
-        engine.add(name, random_prompt(9), greedy_params(32, {"rule": "quota"}))
-    engine.step()
-    with device.two_memories(), graphs.counting() as with_graphs:
-        engine.step()
-    engine.block_runner.full_graphs = None
-    with device.two_memories(), graphs.counting() as eager:
-        engine.step()
-    print(f"with graphs {dict(with_graphs)}, eager {dict(eager)}")
-    assert (
-        with_graphs["launches"] <= 10 < 300 < eager["launches"]
-        and with_graphs["syncs"] == eager["syncs"] == 1
+def test_a_denoising_pass_of_32_layers_takes_at_most_ten_launches_and_one_sync(start_engine):
+    engine = start_engine(
+        hf_overrides={"n_layers": 32}, load_format="dummy", kv_cache_memory_bytes=2**25
     )
+    for index in range(7):
+        engine.add(str(index), random_prompt(9), greedy_params(32, {"rule": "quota"}))
+    engine.step()  # The refresh.
+
+    with_graphs = count_launches_and_syncs(engine, num_passes=1)
+    engine.block_runner.full_graphs = None
+    eager = count_launches_and_syncs(engine, num_passes=1)
+
+    print(f"with graphs {dict(with_graphs)}, eager {dict(eager)}")
+    assert with_graphs["launches"] <= 10
+    assert eager["launches"] > 300
+    assert with_graphs["syncs"] == 1
+    assert eager["syncs"] == 1
 
 
-def test_every_sampling_feature_keeps_to_the_device_and_to_one_sync(start):
-    engine = start(enforce_eager=True)
-    drawn = {
+def test_every_sampling_feature_stays_on_the_device_with_one_sync_in_a_pass(start_engine):
+    engine = start_engine(enforce_eager=True)
+    sampling = {
         "temperature": 1,
         "top_k": 9,
         "top_p": 0.9,
@@ -128,35 +161,44 @@ def test_every_sampling_feature_keeps_to_the_device_and_to_one_sync(start):
         "logprobs": 2,
         "min_tokens": 3,
     }
-    lists = {
+    token_lists = {
         "logit_bias": {9: 1},
         "allowed_token_ids": [7, 8, 9],
         "repetition_penalty": 2,
         "bad_words": ["fox"],
     }
-    engine.add(
-        "a",
-        random_prompt(9),
-        greedy_params(32, {"end_tokens": "last", "guidance": 1}, **drawn, **lists),
-    )
-    engine.add(
-        "b", random_prompt(9), greedy_params(8, {"rule": "dream", "end_tokens": "never"}, **drawn)
-    )
-    engine.add("c", random_prompt(9), greedy_params(8, {"continuation": [7, 8]}, logprobs=0))
-    with device.two_memories(), graphs.counting() as tally:
-        engine.step(), engine.step()
-    assert tally["syncs"] == 2
+    requests = {
+        "guided": greedy_params(
+            32, {"end_tokens": "last", "guidance": 1}, **sampling, **token_lists
+        ),
+        "dream": greedy_params(8, {"rule": "dream", "end_tokens": "never"}, **sampling),
+        "likelihood": greedy_params(8, {"continuation": [7, 8]}, logprobs=0),
+    }
+    for request_id, params in requests.items():
+        engine.add(request_id, random_prompt(9), params)
+
+    assert count_launches_and_syncs(engine, num_passes=2)["syncs"] == 2
 
 
-def test_nothing_compiles_while_serving_with_triton_attention(start):
-    thin = {"hf_overrides": {"n_layers": 1, "n_heads": 1, "n_kv_heads": 1}, "load_format": "dummy"}
-    one_graph = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [96]}
-    engine = start(attention_backend="TRITON_ATTN", compilation_config=one_graph, **thin)
-    compiled = len(compilers.compiles)
-    assert engine.worker.describe_runner()["CUDA graphs"].endswith(f"full: {ON}")
+def test_nothing_compiles_while_serving_with_triton_attention(start_engine):
+    engine = start_engine(
+        attention_backend="TRITON_ATTN",
+        compilation_config={
+            "mode": 0,
+            "cudagraph_mode": "FULL_DECODE_ONLY",
+            "cudagraph_capture_sizes": [96],
+        },
+        # The interpreter is slow, so the model is as small as can be.
+        hf_overrides={"n_layers": 1, "n_heads": 1, "n_kv_heads": 1},
+        load_format="dummy",
+    )
+    assert_full_graphs_are_on(engine)
+    num_compiles = len(compilers.compiles)
+
     engine.generate_one([1], greedy_params(2, {"block_length": 1}))
     engine.generate(
         [random_prompt(3), random_prompt(270)],
         greedy_params(4, {"block_length": 4, "threshold": 0}, logit_bias={9: 1}),
     )
-    assert compilers.compiles[compiled:] == []
+
+    assert compilers.compiles[num_compiles:] == []

@@ -1,10 +1,11 @@
-"""ModernBERT, whose sliding window is in the attention kernel, on the simulated GPU."""
+"""ModernBERT on the simulated GPU. Its sliding window is applied by the attention backend."""
 
 import pytest
-from masked_lm import save_tiny_modernbert
+import torch
+from gpu_checks import assert_full_graphs_are_on
+from masked_lm import WINDOW_RADIUS, save_tiny_modernbert
 from modernbert_cases import *  # noqa: F403
-from modernbert_cases import decode_with_dense_cache, load_reference_model, torch
-from prompts import greedy_params, random_prompt
+from vllm.v1.attention.ops.triton_unified_attention import unified_attention
 
 
 @pytest.fixture(scope="module")
@@ -13,38 +14,68 @@ def checkpoint(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def started(start, checkpoint):
-    return start(checkpoint)
+def modernbert_engine(start_engine, checkpoint):
+    return start_engine(checkpoint)
 
 
 @pytest.fixture
-def modernbert(started):
-    yield from started.lend()
+def modernbert(modernbert_engine):
+    yield from modernbert_engine.lend()
 
 
-def test_its_full_graphs_pass_their_check(modernbert):
-    assert modernbert.worker.describe_runner()["CUDA graphs"].endswith(
-        "full: on, and equal to the eager pass"
+def test_full_graphs_pass_their_check(modernbert):
+    assert_full_graphs_are_on(modernbert)
+
+
+@pytest.mark.parametrize("backend", ["FLASHINFER", "TRITON_ATTN"])
+def test_a_backend_without_a_bidirectional_window_is_rejected(start_engine, checkpoint, backend):
+    with pytest.raises(ValueError, match="bidirectional sliding window") as error:
+        start_engine(
+            checkpoint,
+            attention_backend=backend,
+            enforce_eager=True,
+            max_model_len=16,
+            max_num_batched_tokens=32,
+            max_num_seqs=1,
+        )
+
+    problem, _, advice = str(error.value).rpartition("; use ")
+    assert backend in problem
+    assert "FLASH_ATTN" in advice
+    assert "TRITON_ATTN" not in advice
+    assert "FLASHINFER" not in advice
+
+
+def test_vllms_triton_attention_still_drops_keys_at_the_right_edge_of_a_window():
+    """When this fails, vLLM has mended its kernel, and TRITON_ATTN need not be rejected."""
+    seq_len = 32  # One page.
+    head_size = 32
+    # With equal scores and values of 1, each output is the weight of the keys that were kept.
+    query = torch.zeros(seq_len, 1, head_size)
+    key_cache = torch.zeros(1, seq_len, 1, head_size)
+    value_cache = torch.ones_like(key_cache)
+    output = torch.empty_like(query)
+
+    unified_attention(
+        q=query,
+        k=key_cache,
+        v=value_cache,
+        out=output,
+        cu_seqlens_q=torch.tensor([0, seq_len], dtype=torch.int32),
+        max_seqlen_q=seq_len,
+        seqused_k=torch.tensor([seq_len], dtype=torch.int32),
+        max_seqlen_k=seq_len,
+        softmax_scale=1.0,
+        causal=False,
+        window_size=(WINDOW_RADIUS, WINDOW_RADIUS),
+        block_table=torch.zeros(1, 1, dtype=torch.int32),
+        softcap=0,
+        q_descale=None,
+        k_descale=None,
+        v_descale=None,
     )
 
-
-def test_the_window_is_right_in_vllms_triton_attention(start, checkpoint):
-    engine = start(
-        checkpoint,
-        attention_backend="TRITON_ATTN",
-        enforce_eager=True,
-        max_model_len=40,
-        max_num_batched_tokens=40,
-        max_num_seqs=1,
-    )
-    reference = load_reference_model(engine.llm.model_config, torch.float32, torch.device("cpu"))
-    options = {"block_length": 8, "rule": "quota", "cache": "dual", "suffix": "full"}
-
-    found = engine.generate_one(random_prompt(12), greedy_params(16, options))
-
-    assert found == decode_with_dense_cache(reference, random_prompt(12), 16, "dual", "full")
-
-
-def test_flashinfer_is_rejected(start, checkpoint):
-    with pytest.raises(ValueError, match="no bidirectional sliding window"):
-        start(checkpoint, attention_backend="FLASHINFER")
+    first_query, second_query = output[:2, 0, 0].tolist()
+    assert first_query == pytest.approx(1)
+    num_keys = WINDOW_RADIUS + 2  # The second query's window. The kernel loses the last of them.
+    assert second_query == pytest.approx((num_keys - 1) / num_keys)

@@ -1,113 +1,138 @@
-"""Faults that a real GPU would punish, put in on purpose: the simulation and the start-up check must find them."""
+"""Planted errors that only show on a GPU. The simulation or the start-up check must find each."""
 
 import pytest
 import torch
+from gpu_checks import assert_reference_outputs, graph_report
 from prompts import greedy_params, random_prompt
 from simulated_gpu import device
 from toys import reference_outputs
 
-from vllm_blockserve.worker import attention, backbone
-from vllm_blockserve.worker import inputs as buffers
-from vllm_blockserve.worker.gpu import cuda_graphs
+from vllm_blockserve.worker.attention import PagedAttention
+from vllm_blockserve.worker.backbone import EagerBackbone
+from vllm_blockserve.worker.gpu.cuda_graphs import MAX_QUERY_LEN
+from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
 
-CASES = sorted(
+MISMATCH = "of its values are those of the eager pass"
+SHORTEST_CASES = sorted(
     reference_outputs("llada"), key=lambda case: len(case["prompt"]) + case["max_tokens"]
 )[:3]
+ONE_BLOCK = BatchSizes(
+    num_tokens=32,
+    num_segments=1,
+    num_seqs=1,
+    num_proposals=32,
+    num_block_tokens=32,
+    num_pages=4,
+    max_query_len=32,
+    max_seq_len=64,
+)
 
 
-def stale_buffer(patch):
-    run = backbone.EagerBackbone.run
-    copied = {}
+def graph_reads_a_stale_buffer(monkeypatch):
+    original = EagerBackbone.run_model
+    copies = {}
 
-    def from_a_copy(self, input_ids, positions):
+    def run_model(self, input_ids, positions):
         if not torch.cuda.is_current_stream_capturing():
-            copied["ids"] = input_ids.clone()
-        return run(self, copied["ids"], positions)
+            copies["input_ids"] = input_ids.clone()
+        return original(self, copies["input_ids"], positions)
 
-    patch.setattr(backbone.EagerBackbone, "run", from_a_copy)
-
-
-def padding_writes_a_live_page(patch):
-    pad = buffers.PassBuffers.pad
-
-    def into_the_first_row(self, counts, padded):
-        pad(self, counts, padded)
-        self.host.token_segments[counts.tokens : padded.tokens] = 0
-        self.host.positions[counts.tokens : padded.tokens] = range(padded.tokens - counts.tokens)
-
-    patch.setattr(buffers.PassBuffers, "pad", into_the_first_row)
+    monkeypatch.setattr(EagerBackbone, "run_model", run_model)
 
 
-def branch_on_the_host(patch):
-    run = backbone.EagerBackbone.run
+def padding_writes_to_a_page_in_use(monkeypatch):
+    original = InputBuffers.pad
 
-    def unless_empty(self, input_ids, positions):
-        return run(self, input_ids, positions if self.buffers.host.widths[0] else positions * 0)
+    def pad(self, sizes, padded):
+        original(self, sizes, padded)
+        padding = slice(sizes.num_tokens, padded.num_tokens)
+        self.host.segment_indices[padding] = 0
+        self.host.positions[padding] = range(padded.num_tokens - sizes.num_tokens)
 
-    patch.setattr(backbone.EagerBackbone, "run", unless_empty)
+    monkeypatch.setattr(InputBuffers, "pad", pad)
 
 
-def branch_on_the_device(patch):
-    run = backbone.EagerBackbone.run
-    patch.setattr(
-        backbone.EagerBackbone,
-        "run",
-        lambda self, ids, at: run(self, ids if ids.max() >= 0 else -ids, at),
-    )
+def model_branches_on_a_host_value(monkeypatch):
+    original = EagerBackbone.run_model
+
+    def run_model(self, input_ids, positions):
+        is_empty = self.attention.current_pass.batch.host.seq_lens[0] == 0  # As in a capture.
+        return original(self, input_ids, positions * 0 if is_empty else positions)
+
+    monkeypatch.setattr(EagerBackbone, "run_model", run_model)
+
+
+def model_branches_on_a_device_value(monkeypatch):
+    original = EagerBackbone.run_model
+
+    def run_model(self, input_ids, positions):
+        return original(self, input_ids if input_ids.max() >= 0 else -input_ids, positions)
+
+    monkeypatch.setattr(EagerBackbone, "run_model", run_model)
 
 
 @pytest.mark.parametrize(
-    ("fault", "found"),
+    ("plant_error", "message"),
     [
-        (stale_buffer, "of its values are those of the eager pass"),
-        (padding_writes_a_live_page, "of its values are those of the eager pass"),
-        (branch_on_the_host, "of its values are those of the eager pass"),
-        (branch_on_the_device, "not permitted while a stream is capturing"),
+        (graph_reads_a_stale_buffer, MISMATCH),
+        (padding_writes_to_a_page_in_use, MISMATCH),
+        (model_branches_on_a_host_value, MISMATCH),
+        (model_branches_on_a_device_value, "not permitted while a stream is capturing"),
     ],
 )
-def test_start_up_finds_the_fault_and_serves_eagerly(start, monkeypatch, fault, found):
-    fault(monkeypatch)
-    engine = start()
-    assert (
-        found in engine.worker.describe_runner()["CUDA graphs"]
-        and engine.block_runner.full_graphs is None
-    )
-    assert engine.generate_cases(CASES) == [case["tokens"] for case in CASES]
+def test_start_up_finds_the_error_and_serves_without_graphs(
+    start_engine, monkeypatch, plant_error, message
+):
+    plant_error(monkeypatch)
+
+    engine = start_engine()
+
+    assert message in graph_report(engine)
+    assert engine.block_runner.full_graphs is None
+    assert_reference_outputs(engine, SHORTEST_CASES)
 
 
 def test_start_up_finds_piecewise_graphs_that_read_other_buffers(llada, monkeypatch):
-    llada.generate_one(
-        random_prompt(200), greedy_params(1)
-    )  # The last check has left its own inputs in the buffers.
+    # Start-up's own check has left the right inputs in the buffers, so overwrite them.
+    llada.generate_one(random_prompt(200), greedy_params(1))
     monkeypatch.setattr(llada.block_runner, "full_graphs", None)
-    theirs = llada.worker.model_runner.input_buffers
-    monkeypatch.setattr(theirs, "input_ids", theirs.input_ids.clone())
+    vllm_buffers = llada.worker.model_runner.input_buffers
+    monkeypatch.setattr(vllm_buffers, "input_ids", vllm_buffers.input_ids.clone())
+
     with torch.inference_mode():
-        assert llada.worker._try("piecewise", lambda: None).startswith("FAILED, and not used (a ")
+        status = llada.worker._enable_and_check("piecewise", enable=lambda: None)
+
+    assert status.startswith("FAILED, and not used (a ")
+    assert MISMATCH in status
 
 
-def test_a_tensor_left_on_the_host_is_an_error(start, monkeypatch):
-    engine, address = start(enforce_eager=True), attention.PagedAttention.address
+def test_the_simulation_finds_a_tensor_left_on_the_host(start_engine, monkeypatch):
+    engine = start_engine(enforce_eager=True)
+    original = PagedAttention.compute_addresses
+
+    def leave_seq_lens_on_the_host(self, batch):
+        seq_lens = batch.host.seq_lens[: batch.sizes.num_segments]
+        batch.device.seq_lens = torch.from_numpy(seq_lens.copy())
+        return original(self, batch)
+
     with device.two_memories():
         assert len(engine.generate_one(random_prompt(9), greedy_params(4))) == 4
 
-        def on_the_host(self, inputs, counts):
-            inputs.widths = torch.from_numpy(
-                engine.block_runner.buffers.host.widths[: counts.segments].copy()
-            )
-            return address(self, inputs, counts)
-
-        monkeypatch.setattr(attention.PagedAttention, "address", on_the_host)
+        monkeypatch.setattr(PagedAttention, "compute_addresses", leave_seq_lens_on_the_host)
         with pytest.raises(RuntimeError, match="a tensor on the host"):
             engine.generate_one(random_prompt(9), greedy_params(4))
 
 
-def test_a_graph_is_not_used_for_a_pass_that_it_cannot_hold(llada):
-    fit, one_block = llada.block_runner.full_graphs.fit, buffers.Counts(32, 1, 1, 32, 32, 4, 32, 64)
-    assert fit(one_block).tokens == 32 and fit(one_block._replace(tokens=33)).tokens == 64
-    for change in (
-        {"tokens": 257},
-        {"segments": 6},
-        {"longest_segment": cuda_graphs.LONGEST_SEGMENT + 1},
-    ):
-        assert fit(one_block._replace(**change)) is None
+@pytest.mark.parametrize(("num_tokens", "num_padded_tokens"), [(32, 32), (33, 64)])
+def test_a_pass_gets_the_smallest_graph_that_holds_it(llada, num_tokens, num_padded_tokens):
+    padded = llada.block_runner.full_graphs.padded_sizes(ONE_BLOCK._replace(num_tokens=num_tokens))
+    assert padded.num_tokens == num_padded_tokens
+
+
+@pytest.mark.parametrize(
+    "too_large",
+    [{"num_tokens": 257}, {"num_segments": 6}, {"max_query_len": MAX_QUERY_LEN + 1}],
+    ids=str,
+)
+def test_a_pass_that_no_graph_holds_gets_none(llada, too_large):
+    assert llada.block_runner.full_graphs.padded_sizes(ONE_BLOCK._replace(**too_large)) is None

@@ -111,7 +111,7 @@ class CpuPagedAttention(PagedAttention):
             yield
 
     def _num_paged_segments(self, batch: InputBatch) -> int:
-        """The scheduler puts refreshes last, so the dense segments are looked for from the end."""
+        """Dense segments are looked for from the end, where the requests that start a block are."""
         num_paged = batch.sizes.num_segments
         if not self._has_generic_layout:
             return num_paged
