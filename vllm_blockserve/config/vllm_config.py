@@ -15,6 +15,7 @@ from vllm_blockserve.models.family import (
     is_blockserve_model,
     unsupported_error,
 )
+from vllm_blockserve.worker import sliding_window
 from vllm_blockserve.worker.cpu.kv_cache_size import size_pool
 
 WORKER_CLASS = "vllm_blockserve.worker.worker.BlockWorker"
@@ -63,11 +64,8 @@ def _configure_attention(attention_config: AttentionConfig, uses_sliding_window:
             "assumes that the queries are the last tokens of the sequence; use one of "
             f"{', '.join(ATTENTION_BACKENDS)}"
         )
-    if uses_sliding_window and backend == AttentionBackendEnum.FLASHINFER:
-        raise ValueError(
-            "--attention-backend FLASHINFER has no bidirectional sliding window; use FLASH_ATTN "
-            "or TRITON_ATTN"
-        )
+    if uses_sliding_window:
+        sliding_window.validate_backend(backend.name)
 
 
 def _set_default_capture_sizes(vllm_config: VllmConfig, block_length: int) -> None:

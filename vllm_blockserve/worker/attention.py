@@ -144,6 +144,7 @@ class PagedAttention:
         return key_cache, value_cache
 
     def _validate_backend(self) -> None:
+        """The config has checked a backend given by flag, but vLLM may have chosen one since."""
         if self.backend_name not in ATTENTION_BACKENDS:
             raise ValueError(
                 f"the attention backend {self.backend_name} is not supported for diffusion "

@@ -6,18 +6,22 @@ radius past its last query, and dummy queries fill the positions up to there. Th
 dropped.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
-from vllm_blockserve.worker.device_io import PendingUpload
-from vllm_blockserve.worker.inputs import BatchSizes, InputArrays
+if TYPE_CHECKING:
+    from vllm_blockserve.worker.device_io import PendingUpload
+    from vllm_blockserve.worker.inputs import BatchSizes, InputArrays
 
 # The backends that would compute a bidirectional window wrongly, and why.
 UNSUPPORTED_BACKENDS = {
-    "FLASHINFER": "its window has no limit to the right",
+    "FLASHINFER": "its window has no right edge",
     # To keep NaN out, the kernel zeroes V outside the window of a tile's first query. The tile's
     # other queries reach further to the right, and lose those values.
     "TRITON_ATTN": "vLLM's kernel drops keys at the window's right edge",
@@ -25,7 +29,7 @@ UNSUPPORTED_BACKENDS = {
 
 
 def validate_backend(backend_name: str) -> None:
-    """vLLM may have chosen the backend by itself, so only the worker knows it for certain."""
+    """Reject a backend that would compute a model's sliding window wrongly."""
     if reason := UNSUPPORTED_BACKENDS.get(backend_name):
         raise ValueError(
             f"this model has a bidirectional sliding window, which {backend_name} does not "

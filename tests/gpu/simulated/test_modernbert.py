@@ -2,10 +2,13 @@
 
 import pytest
 import torch
+from against_plain import TINY
 from gpu_checks import assert_full_graphs_are_on
 from masked_lm import WINDOW_RADIUS, save_tiny_modernbert
 from modernbert_cases import *  # noqa: F403
+from vllm.v1.attention.backends.flash_attn import FlashAttentionBackend
 from vllm.v1.attention.ops.triton_unified_attention import unified_attention
+from vllm.v1.attention.selector import _cached_get_attn_backend
 
 
 @pytest.fixture(scope="module")
@@ -27,23 +30,33 @@ def test_full_graphs_pass_their_check(modernbert):
     assert_full_graphs_are_on(modernbert)
 
 
-@pytest.mark.parametrize("backend", ["FLASHINFER", "TRITON_ATTN"])
-def test_a_backend_without_a_bidirectional_window_is_rejected(start_engine, checkpoint, backend):
-    with pytest.raises(ValueError, match="bidirectional sliding window") as error:
-        start_engine(
-            checkpoint,
-            attention_backend=backend,
-            enforce_eager=True,
-            max_model_len=16,
-            max_num_batched_tokens=32,
-            max_num_seqs=1,
-        )
-
-    problem, _, advice = str(error.value).rpartition("; use ")
-    assert backend in problem
+def assert_recommends_only_flash_attention(error, rejected_backend):
+    problem, _, advice = str(error).rpartition("; use ")
+    assert rejected_backend in problem
     assert "FLASH_ATTN" in advice
     assert "TRITON_ATTN" not in advice
     assert "FLASHINFER" not in advice
+
+
+@pytest.mark.parametrize("backend", ["FLASHINFER", "TRITON_ATTN"])
+def test_a_backend_without_a_bidirectional_window_is_rejected(start_engine, checkpoint, backend):
+    with pytest.raises(ValueError, match="bidirectional sliding window") as raised:
+        start_engine(checkpoint, attention_backend=backend)
+
+    assert_recommends_only_flash_attention(raised.value, backend)
+
+
+def test_such_a_backend_is_rejected_when_vllm_chooses_it(start_engine, checkpoint, monkeypatch):
+    # As on a real GPU. For float32, vLLM then falls back to TRITON_ATTN.
+    monkeypatch.setattr(FlashAttentionBackend, "supported_dtypes", [torch.float16, torch.bfloat16])
+    _cached_get_attn_backend.cache_clear()
+    try:
+        with pytest.raises(ValueError, match="bidirectional sliding window") as raised:
+            start_engine(checkpoint, enforce_eager=True, **TINY)
+    finally:
+        _cached_get_attn_backend.cache_clear()
+
+    assert_recommends_only_flash_attention(raised.value, "TRITON_ATTN")
 
 
 def test_vllms_triton_attention_still_drops_keys_at_the_right_edge_of_a_window():
