@@ -1,4 +1,6 @@
-"""The backbone on a CPU, for models whose last layer can skip tokens (see `last_layer.py`)."""
+"""The backbone on a CPU, for models whose last layer can skip tokens."""
+
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -8,6 +10,9 @@ from vllm_blockserve.worker.cpu.attention import CpuPagedAttention
 from vllm_blockserve.worker.inputs import InputBatch
 from vllm_blockserve.worker.sliding_window import PaddedQueries
 
+if TYPE_CHECKING:
+    from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
+
 
 class SkippingBackbone(EagerBackbone):
     """Runs the last layer for the proposals alone, once every token has written its KV.
@@ -16,6 +21,7 @@ class SkippingBackbone(EagerBackbone):
     of the queries can be run.
     """
 
+    model: "SkippingLlama"
     attention: CpuPagedAttention
 
     def __call__(
