@@ -1,8 +1,8 @@
 """What a request's sampling parameters do to its logits, apart from temperature and noise.
 
-The `propose` kernel takes two versions of the logits. It draws the token from the *scores*, which
-have the bans, bias, penalties and filters applied, in vLLM's order. It computes the token's
-confidence from the *confidence logits*, which only BlockServe's own options change.
+The `propose` kernel takes two versions of the logits. It draws the token from the *processed
+logits*, which have the bans, bias, penalties and filters applied, in vLLM's order. It computes the
+token's confidence from the *confidence logits*, which only BlockServe's own options change.
 
 vLLM's logits processors don't fit, because they assume one new token for each request and step.
 """
@@ -106,27 +106,27 @@ class SequenceLogitsProcessor:
             self._penalized_token_ids = upload.add(token_ids)
             self._penalties = upload.add(penalties)
 
-    def process_scores(self, scores: Tensor, first_proposal: int) -> None:
-        """Change in place the float32 scores of the sequence's proposals from this one on."""
+    def process_logits(self, logits: Tensor, first_proposal: int) -> None:
+        """Change in place the float32 logits of the sequence's proposals from this one on."""
         if self._allowed_bitmask is not None:
-            apply_bitmask(scores, self._allowed_bitmask)
+            apply_bitmask(logits, self._allowed_bitmask)
         if self._first_mask_bitmask is not None and first_proposal == 0:
-            apply_bitmask(scores[:1], self._first_mask_bitmask)
+            apply_bitmask(logits[:1], self._first_mask_bitmask)
         # The kernel bans the mask token too, but by then it would have taken a place in the top k.
-        scores[:, self._settings.mask_id].fill_(-math.inf)
+        logits[:, self._settings.mask_id].fill_(-math.inf)
         if self._banned_token_ids is not None:
-            scores.index_fill_(1, self._banned_token_ids, -math.inf)
+            logits.index_fill_(1, self._banned_token_ids, -math.inf)
         if self._stop_token_ids is not None:
             num_too_early = max(self._num_masks_before_min_tokens - first_proposal, 0)
-            scores[:num_too_early].index_fill_(1, self._stop_token_ids, -math.inf)
+            logits[:num_too_early].index_fill_(1, self._stop_token_ids, -math.inf)
         if self._biases is not None:
-            scores[:, self._biased_token_ids] += self._biases
+            logits[:, self._biased_token_ids] += self._biases
         if self._penalties is not None:
-            self._apply_penalties(scores, self._penalties)
+            self._apply_penalties(logits, self._penalties)
         if self._sampling.has_filters:
             # The kernel applies the temperature, so the filters get a copy that has it applied.
-            filtered = self._apply_filters(scores / self._sampling.temperature)
-            scores.masked_fill_(filtered == -math.inf, -math.inf)
+            filtered = self._apply_filters(logits / self._sampling.temperature)
+            logits.masked_fill_(filtered == -math.inf, -math.inf)
 
     def process_confidence_logits(self, logits: Tensor) -> None:
         """Change in place the float32 logits from which the confidences are computed."""
@@ -150,12 +150,12 @@ class SequenceLogitsProcessor:
         is_last = (token_ids[:, None] == self._unmask_last_token_ids).any(1)
         confidences.copy_(torch.where(is_last, lowest, confidences))
 
-    def _apply_penalties(self, scores: Tensor, additive_penalties: Tensor) -> None:
+    def _apply_penalties(self, logits: Tensor, additive_penalties: Tensor) -> None:
         repetition = self._sampling.repetition_penalty
         repetition = min(max(repetition, MIN_REPETITION_PENALTY), MAX_REPETITION_PENALTY)
-        seen = scores[:, self._penalized_token_ids]
+        seen = logits[:, self._penalized_token_ids]
         seen = torch.where(seen > 0, seen / repetition, seen * repetition)
-        scores[:, self._penalized_token_ids] = seen - additive_penalties
+        logits[:, self._penalized_token_ids] = seen - additive_penalties
 
     def _apply_filters(self, logits: Tensor) -> Tensor:
         sampling = self._sampling

@@ -39,11 +39,15 @@ class SequenceLogprobs:
         self._ranks: list[Tensor] = []
 
     def compute(
-        self, logits: Tensor, scores: Tensor, proposed_token_ids: Tensor, first_proposal: int
+        self,
+        logits: Tensor,
+        processed_logits: Tensor,
+        proposed_token_ids: Tensor,
+        first_proposal: int,
     ) -> None:
         """Compute the logprobs of the sequence's proposals from `first_proposal` on."""
         proposals = slice(first_proposal, first_proposal + len(logits))
-        values = scores if self._is_processed else logits
+        values = processed_logits if self._is_processed else logits
         if self._grammar_bitmasks is not None:
             bitmasks = self._grammar_bitmasks[proposals]
             values = values.to(torch.float32, copy=True)

@@ -24,7 +24,7 @@ from vllm_blockserve.worker.logprobs import SequenceLogprobs
 # Logits exist for this many proposals at a time, which bounds their memory. At about this size,
 # a GPU's LM head is no longer limited by reading its weights.
 CHUNK_POSITIONS = 256
-# An upper bound that covers the logits, the scores, and the temporaries of noise or a top-p sort.
+# An upper bound that covers the logits, their copies, and the temporaries of a top-p sort.
 BYTES_PER_LOGIT = 44
 
 
@@ -113,33 +113,33 @@ class Sampler:
         logits = self.compute_logits(hidden_states[chunk])
         parts = _parts_in_chunk(seq_samplings, chunk)
 
-        scores = None
+        processed_logits = None
         confidence_logits = logits
         if any(part.sequence.logits_processor for part in parts):
-            scores = logits.to(torch.float32, copy=True)
+            processed_logits = logits.to(torch.float32, copy=True)
             confidence_logits = logits.to(torch.float32, copy=True)
             for sequence, span, first_proposal in parts:
-                if sequence.logits_processor:
-                    sequence.logits_processor.process_scores(scores[span], first_proposal)
-                    sequence.logits_processor.process_confidence_logits(confidence_logits[span])
+                if processor := sequence.logits_processor:
+                    processor.process_logits(processed_logits[span], first_proposal)
+                    processor.process_confidence_logits(confidence_logits[span])
 
         token_ids, confidences = self.kernels.propose(
             confidence_logits,
-            scores,
+            processed_logits,
             self.mask_id,
             inputs.temperatures[chunk],
             inputs.noise_keys.view(-1, 2)[chunk],
             inputs.confidence_metrics[chunk],
         )
 
-        if scores is None:
-            scores = logits
+        if processed_logits is None:
+            processed_logits = logits
         for sequence, span, first_proposal in parts:
             if sequence.logits_processor:
                 sequence.logits_processor.process_confidences(token_ids[span], confidences[span])
             if sequence.logprobs:
                 sequence.logprobs.compute(
-                    logits[span], scores[span], token_ids[span], first_proposal
+                    logits[span], processed_logits[span], token_ids[span], first_proposal
                 )
         return token_ids, confidences
 

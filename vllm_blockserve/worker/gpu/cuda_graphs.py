@@ -146,7 +146,6 @@ class FullCudaGraphs:
         return captured.output
 
     def _graph_sizes(self, num_tokens: int, num_proposals: int) -> BatchSizes:
-        """Any two graphs can be paired, so no size that both read may depend on the pair."""
         capacity = self._buffers.capacity
         return BatchSizes(
             num_tokens=num_tokens,
@@ -154,6 +153,7 @@ class FullCudaGraphs:
             num_segments=num_tokens // self._min_query_len + 2,
             num_seqs=min(num_proposals, capacity.num_seqs),
             num_proposals=num_proposals,
+            # The same in all sampler graphs, since a block with few masks is as long as any other.
             num_block_tokens=2 * self._max_size,
             num_pages=capacity.num_pages,
             max_query_len=min(self._max_query_len, num_tokens),
