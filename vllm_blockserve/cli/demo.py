@@ -1,4 +1,4 @@
-"""`blockserve demo`: requests of different lengths, answered together by real vLLM, and one as it denoises."""
+"""`blockserve demo`: show how requests share forward passes, and how one reply is denoised."""
 
 import shutil
 import sys
@@ -7,8 +7,8 @@ from typing import Any
 
 from vllm import LLM, SamplingParams
 
+from vllm_blockserve.cli.open_block import text_with_masks
 from vllm_blockserve.decoding.protocol import SequenceInput
-from vllm_blockserve.frontend.extra_outputs import decode_open_block
 from vllm_blockserve.tools.engine import start_llm
 from vllm_blockserve.tools.internals import observe_requests
 from vllm_blockserve.tools.markdown import printable
@@ -21,85 +21,120 @@ QUESTIONS = {
     "E": "Count up from 70 to 140.",
     "F": "Repeat: apple moon tiger.",
 }
-SEATS = 4
-# The toy is sure of a whole block at once. A quota makes it take several passes, as a real model does.
-STEPS, WATCHED_STEPS = 4, 8
-WATCHED = "Count up from 1 to 29."
-MASK, FRAME_SECONDS = "░", 0.25
+MAX_NUM_SEQS = 4  # Fewer than the questions, so that some have to wait.
+WATCHED_QUESTION = "Count up from 1 to 29."
+MASK_SYMBOL = "░"
+FRAME_SECONDS = 0.25
+
+TOY_NOTE = (
+    "This toy model only counts, repeats words and knows some capitals.\n"
+    "Its speed says nothing about an 8B model's."
+)
+TIMELINE_LEGEND = """Each line is a request, and each column is a forward pass:
+  R  a block's first denoising step, which refreshes the KV cache
+  =  a later denoising step
+  .  waiting for a sequence slot"""
 
 
 def demo(model: str, engine_args: dict[str, Any]) -> int:
     print(f"Starting vLLM on {model}...", flush=True)
     if model.startswith("toy-"):
-        print(
-            "This is a toy that only counts, repeats and knows some capitals; its speed says nothing of an 8B model."
-        )
-    defaults = {"enforce_eager": True, "max_num_seqs": SEATS, "use_tqdm_on_load": False}
+        print(TOY_NOTE)
+    defaults = {"enforce_eager": True, "max_num_seqs": MAX_NUM_SEQS, "use_tqdm_on_load": False}
     llm = start_llm(model, defaults | engine_args)
-    chats = [[{"role": "user", "content": question}] for question in QUESTIONS.values()]
-    params = SamplingParams(temperature=0, max_tokens=160, extra_args=_in_steps(llm, STEPS))
-    llm.chat(chats, params, use_tqdm=False)  # So that the timed run has no first-call costs.
-
-    passes: list[dict[str, SequenceInput]] = []
-    with observe_requests(llm, passes.append):
-        began = time.perf_counter()
-        outputs = llm.chat(chats, params, use_tqdm=False)
-        seconds = time.perf_counter() - began
-
-    print(
-        "\nEach column is a forward pass: R refreshes a row to open a block, = denoises it, . waits for a seat.\n"
-    )
-    for (name, question), output in zip(QUESTIONS.items(), outputs):
-        rows = [rows.get(output.request_id) for rows in passes]
-        marks = "".join("." if row is None else "=" if row.step else "R" for row in rows).rstrip(
-            "."
-        )
-        print(f"  {name}  {marks:<{len(passes)}}  {question}")
-    print()
-    for name, output in zip(QUESTIONS, outputs):
-        reply = output.outputs[0]
-        text = printable(
-            reply.text if len(reply.text) <= 70 else f"{reply.text[:40]} ... {reply.text[-24:]}"
-        )
-        print(f"  {name}  {len(reply.token_ids):3} tokens  {text}")
-    tokens = sum(len(output.outputs[0].token_ids) for output in outputs)
-    print(
-        f"\n{tokens} tokens in {len(passes)} passes and {seconds:.2f} s: {tokens / seconds:.0f} tokens a second"
-    )
-    _watch(llm)
+    _show_batching(llm)
+    _show_denoising(llm)
     return 0
 
 
-def _in_steps(llm: LLM, steps: int) -> dict[str, Any]:
-    return (
-        {}
-        if llm.model_config.hf_config.scheme.is_block_causal
-        else {"rule": "quota", "steps": steps}
-    )
+def _show_batching(llm: LLM) -> None:
+    """Answer all the questions together, and print which requests were in each forward pass."""
+    chats = [_as_chat(question) for question in QUESTIONS.values()]
+    options = _quota_options(llm, num_steps=4)
+    params = SamplingParams(temperature=0, max_tokens=160, extra_args=options)
+    llm.chat(chats, params, use_tqdm=False)  # Warm up before the timed run.
 
+    passes: list[dict[str, SequenceInput]] = []
+    with observe_requests(llm, passes.append):
+        start = time.perf_counter()
+        outputs = llm.chat(chats, params, use_tqdm=False)
+        seconds = time.perf_counter() - start
 
-def _watch(llm: LLM) -> None:
-    """In a terminal one line changes in place. Elsewhere each pass gets a line."""
-    print(f"\n{WATCHED} ({MASK} is a mask)\n")
-    tokenizer, engine, live = llm.get_tokenizer(), llm.llm_engine, sys.stdout.isatty()
-    chat = [{"role": "user", "content": WATCHED}]
-    prompt = llm.chat(chat, SamplingParams(max_tokens=1), use_tqdm=False)[0].prompt_token_ids
-    params = SamplingParams(
-        temperature=0, max_tokens=96, extra_args=_in_steps(llm, WATCHED_STEPS) | {"watch": True}
-    )
-    engine.add_request("watched", {"type": "token", "prompt_token_ids": prompt}, params)
-    while engine.has_unfinished_requests():
-        began = time.perf_counter()
-        for (reply,) in (output.outputs for output in engine.step()):
-            pieces = decode_open_block(
-                reply.open_block, lambda ids: tokenizer.decode(ids, skip_special_tokens=True)
-            )
-            block = (f" {MASK}" if piece is None else piece for piece in pieces)
-            line = printable(reply.text + "".join(block))[
-                4 - shutil.get_terminal_size((120, 24)).columns :
-            ]
-            print(
-                f"\r\x1b[K  {line}" if live else f"  {line}", end="" if live else "\n", flush=True
-            )
-            time.sleep(live * max(FRAME_SECONDS - (time.perf_counter() - began), 0))
+    print(f"\n{TIMELINE_LEGEND}\n")
+    for (label, question), output in zip(QUESTIONS.items(), outputs):
+        timeline = _timeline(output.request_id, passes)
+        print(f"  {label}  {timeline.ljust(len(passes))}  {question}")
+
     print()
+    num_tokens = 0
+    for label, output in zip(QUESTIONS, outputs):
+        (completion,) = output.outputs
+        num_tokens += len(completion.token_ids)
+        print(f"  {label}  {len(completion.token_ids):3} tokens  {_shorten(completion.text)}")
+    print(
+        f"\n{num_tokens} tokens in {len(passes)} forward passes and {seconds:.2f} s: "
+        f"{num_tokens / seconds:.0f} tokens per second"
+    )
+
+
+def _timeline(request_id: str, passes: list[dict[str, SequenceInput]]) -> str:
+    """One mark of TIMELINE_LEGEND for each forward pass, until the request finishes."""
+    marks = ""
+    for sequences in passes:
+        if request_id not in sequences:
+            marks += "."
+        elif sequences[request_id].step == 0:
+            marks += "R"
+        else:
+            marks += "="
+    return marks.rstrip(".")
+
+
+def _shorten(text: str) -> str:
+    if len(text) > 70:
+        text = f"{text[:40]} ... {text[-24:]}"
+    return printable(text)
+
+
+def _show_denoising(llm: LLM) -> None:
+    """Print one reply after each forward pass, with its masks."""
+    print(f"\n{WATCHED_QUESTION} ({MASK_SYMBOL} is a mask)\n")
+    # The engine takes token ids, and a request for one token is the simplest way to render a chat.
+    (rendered,) = llm.chat(_as_chat(WATCHED_QUESTION), SamplingParams(max_tokens=1), use_tqdm=False)
+    prompt = {"type": "token", "prompt_token_ids": rendered.prompt_token_ids}
+    options = _quota_options(llm, num_steps=8) | {"watch": True}
+    params = SamplingParams(temperature=0, max_tokens=96, extra_args=options)
+
+    engine = llm.llm_engine
+    engine.add_request("watched", prompt, params)
+    while engine.has_unfinished_requests():
+        next_frame_at = time.perf_counter() + FRAME_SECONDS
+        for output in engine.step():
+            text = text_with_masks(llm, output.outputs[0], f" {MASK_SYMBOL}")
+            _print_frame(text, next_frame_at)
+    print()
+
+
+def _print_frame(text: str, next_frame_at: float) -> None:
+    """In a terminal, redraw one line and pause. Elsewhere, print a line for each frame."""
+    max_length = shutil.get_terminal_size(fallback=(120, 24)).columns - 4
+    line = f"  {printable(text)[-max_length:]}"
+    if sys.stdout.isatty():
+        print(f"\r\x1b[K{line}", end="", flush=True)  # Return to the line's start, and erase it.
+        time.sleep(max(next_frame_at - time.perf_counter(), 0))
+    else:
+        print(line, flush=True)
+
+
+def _as_chat(question: str) -> list[dict[str, str]]:
+    return [{"role": "user", "content": question}]
+
+
+def _quota_options(llm: LLM, num_steps: int) -> dict[str, Any]:
+    """Options that spread a block over several denoising steps, as a real model would need.
+
+    The packaged toys are confident enough to unmask a whole block in one.
+    """
+    if llm.model_config.hf_config.scheme.is_block_causal:
+        return {}  # Not all of these families support the quota rule.
+    return {"rule": "quota", "steps": num_steps}

@@ -1,1 +1,1 @@
-"""The `blockserve` command. Nothing that serves a request imports this."""
+"""Helpers for the `blockserve` commands and the tests. No code that serves requests uses them."""

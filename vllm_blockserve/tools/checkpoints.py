@@ -1,57 +1,64 @@
-"""The MODEL argument of our commands: a folder, a Hugging Face name, or a toy such as `toy-llada:mid`."""
+"""The MODEL argument of the `blockserve` commands.
+
+It is a folder, a Hugging Face name, or a packaged toy. A toy's name may carry a variant, as in
+`toy-llada:mid` or `toy-llada:mid-int8`. A variant is built on first use, and cached.
+"""
 
 import os
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 from vllm_blockserve.toy import TOYS
 
-INT8 = "-int8"
+INT8_SUFFIX = "-int8"
+TOYS_BY_NAME = {folder.name: folder for folder in TOYS.values()}
 
 
 def is_local(model: str) -> bool:
-    return Path(model).is_dir() or _toy(model) is not None
+    """Whether the model can be loaded without a download."""
+    name, _, _ = model.partition(":")
+    return Path(model).is_dir() or name in TOYS_BY_NAME
 
 
 def resolve(model: str) -> str:
-    """What to give vLLM, which fetches a Hugging Face name itself."""
-    if Path(model).is_dir() or (toy := _toy(model)) is None:
+    """The folder or Hugging Face name to give vLLM."""
+    name, _, variant = model.partition(":")
+    if Path(model).is_dir() or name not in TOYS_BY_NAME:
         return model
-    _, _, shape = model.partition(":")
-    return str(_shaped(toy, shape) if shape else toy)
+    toy = TOYS_BY_NAME[name]
+    if not variant:
+        return str(toy)
+    return str(_get_variant(toy, variant))
 
 
-def _toy(model: str) -> Path | None:
-    return next(
-        (folder for folder in TOYS.values() if folder.name == model.partition(":")[0]), None
-    )
-
-
-def _shaped(toy: Path, shape: str) -> Path:
+def _get_variant(toy: Path, variant: str) -> Path:
+    # `grow` and `quantize` import torch, which `blockserve --help` should not wait for.
     from vllm_blockserve.toy.grow import SHAPE_NAMES, grow
 
-    if shape.removesuffix(INT8) not in SHAPE_NAMES:
+    shape_name = variant.removesuffix(INT8_SUFFIX)
+    if shape_name not in SHAPE_NAMES:
         raise ValueError(
-            f"{shape!r} is not a shape of the toys; use one of {', '.join(SHAPE_NAMES)}, alone or with {INT8}"
+            f"{variant!r} is not a shape of the toys; use one of {', '.join(SHAPE_NAMES)}, "
+            f"alone or with {INT8_SUFFIX}"
         )
-    if not shape.endswith(INT8):
-        return _cached(f"{toy.name}-{shape}", lambda out: grow(toy, out, shape))
-    from vllm_blockserve.toy.quantize import quantize
 
-    return _cached(
-        f"{toy.name}-{shape}",
-        lambda out: quantize(_shaped(toy, shape.removesuffix(INT8)), out, "W8A8"),
-    )
+    folder = _cache_folder() / f"{toy.name}-{variant}"
+    if folder.exists():
+        return folder
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    # Build it under another name, so that an interrupted run leaves no partial checkpoint.
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        unfinished = Path(scratch) / "model"
+        if variant.endswith(INT8_SUFFIX):
+            from vllm_blockserve.toy.quantize import quantize
+
+            quantize(_get_variant(toy, shape_name), unfinished, "W8A8")
+        else:
+            grow(toy, unfinished, shape_name)
+        unfinished.rename(folder)
+    return folder
 
 
-def _cached(name: str, make: Callable[[Path], None]) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vllm-blockserve"
-    if not (cache / name).exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            dir=cache
-        ) as scratch:  # An interrupted run leaves no half of a model.
-            make(Path(scratch) / "model")
-            (Path(scratch) / "model").rename(cache / name)
-    return cache / name
+def _cache_folder() -> Path:
+    cache_home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(cache_home) / "vllm-blockserve"

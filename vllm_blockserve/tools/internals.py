@@ -1,62 +1,79 @@
-"""The parts of an `LLM` whose engine runs in this process (VLLM_ENABLE_V1_MULTIPROCESSING=0)."""
+"""Access to the scheduler and the worker of an `LLM`.
+
+The engine must run in this process, as it does under VLLM_ENABLE_V1_MULTIPROCESSING=0.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unittest import mock
 
 from vllm_blockserve.decoding.protocol import SequenceInput
 
+if TYPE_CHECKING:
+    from vllm import LLM
+    from vllm.v1.core.sched.output import SchedulerOutput
 
-def get_scheduler(llm: Any) -> Any:
+    from vllm_blockserve.scheduler.scheduler import BlockScheduler
+    from vllm_blockserve.worker.base import BlockWorkerBase
+
+
+def get_scheduler(llm: LLM) -> BlockScheduler:
     return llm.llm_engine.engine_core.engine_core.scheduler
 
 
-def get_worker(llm: Any) -> Any:
-    """With one device only."""
+def get_worker(llm: LLM) -> BlockWorkerBase:
+    """The worker of an engine that has a single device."""
     return llm.llm_engine.engine_core.engine_core.model_executor.driver_worker.worker
 
 
-def external_request_id(row: SequenceInput) -> str:
-    """The id that the row's request was added under. vLLM has appended a dash and random digits."""
-    return row.request_id.rsplit("-", 1)[0]
+def external_request_id(sequence: SequenceInput) -> str:
+    """The id that the request was added under, without the random suffix that vLLM appends."""
+    return sequence.request_id.rsplit("-", 1)[0]
 
 
 @contextmanager
-def observe_batches(llm: Any, watch: Callable[[list[SequenceInput]], None]) -> Iterator[None]:
-    """Call `watch` just before each pass, with all its rows."""
+def observe_batches(llm: LLM, callback: Callable[[list[SequenceInput]], None]) -> Iterator[None]:
+    """Call `callback` just before each forward pass, with all the sequences of its batch."""
     scheduler = get_scheduler(llm)
     schedule = scheduler.schedule
 
-    def watched(*args: Any) -> Any:
-        batch = schedule(*args)
-        if batch.batch_input.sequences:
-            watch(batch.batch_input.sequences)
-        return batch
+    def schedule_and_report(*args: Any) -> SchedulerOutput:
+        scheduler_output = schedule(*args)
+        if sequences := scheduler_output.batch_input.sequences:
+            callback(sequences)
+        return scheduler_output
 
-    with mock.patch.object(scheduler, "schedule", watched):
+    with mock.patch.object(scheduler, "schedule", schedule_and_report):
         yield
 
 
 def observe_requests(
-    llm: Any, watch: Callable[[dict[str, SequenceInput]], None]
+    llm: LLM, callback: Callable[[dict[str, SequenceInput]], None]
 ) -> AbstractContextManager[None]:
-    """The same, with each request's main row."""
-    return observe_batches(
-        llm,
-        lambda rows: watch({external_request_id(row): row for row in rows if row.role == "main"}),
-    )
+    """Like `observe_batches`, but with only the main sequences, by external request id."""
+
+    def report_main_sequences(sequences: list[SequenceInput]) -> None:
+        main_sequences = (sequence for sequence in sequences if sequence.role == "main")
+        callback({external_request_id(sequence): sequence for sequence in main_sequences})
+
+    return observe_batches(llm, report_main_sequences)
 
 
 @contextmanager
-def limit_kv_cache(llm: Any, num_pages: int) -> Iterator[None]:
+def limit_kv_cache(llm: LLM, num_pages: int) -> Iterator[None]:
+    """Leave only `num_pages` of the KV cache free, by holding all the others."""
     pool = get_scheduler(llm).kv_cache_manager.block_pool
-    if num_pages > pool.get_num_free_blocks():
+    num_free_pages = pool.get_num_free_blocks()
+    if num_pages > num_free_pages:
         raise ValueError(
-            f"{num_pages} pages are needed, and the KV pool has {pool.get_num_free_blocks()}"
+            f"{num_pages} pages are needed, and the KV cache has {num_free_pages}; "
+            "raise kv_cache_memory_bytes"
         )
-    held = pool.get_new_blocks(pool.get_num_free_blocks() - num_pages)
+    held_pages = pool.get_new_blocks(num_free_pages - num_pages)
     try:
         yield
     finally:
-        pool.free_blocks(held)
+        pool.free_blocks(held_pages)

@@ -1,4 +1,4 @@
-"""What a measurement or a bug report says of where it was made, and that device's own limits."""
+"""This machine's versions, hardware and peak speeds, for benchmark results and bug reports."""
 
 import platform
 import time
@@ -9,22 +9,24 @@ from typing import Any
 import cpuinfo
 import psutil
 import torch
+import torch.nn.functional as F
 
-PRODUCT_ROWS = 1024
-READ_BYTES = 2**28  # More than any cache holds.
+NUM_MATMUL_TOKENS = 1024
+NUM_BANDWIDTH_BYTES = 2**28  # More than any processor cache holds.
+MEMORY_HEADROOM = 1.1
 
 
 def device() -> torch.device:
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
-def device_for_a_copy(num_bytes: int) -> torch.device:
-    """The GPU, if it has room for this much beside the engine."""
-    return (
-        device()
-        if torch.cuda.is_available() and torch.cuda.mem_get_info()[0] > 1.1 * num_bytes
-        else torch.device("cpu")
-    )
+def device_with_room_for(num_bytes: int) -> torch.device:
+    """The GPU if it has this much memory free, and otherwise the CPU."""
+    if torch.cuda.is_available():
+        num_free_bytes, _ = torch.cuda.mem_get_info()
+        if num_free_bytes > MEMORY_HEADROOM * num_bytes:
+            return torch.device("cuda")
+    return torch.device("cpu")
 
 
 def wait_for_device() -> None:
@@ -37,9 +39,10 @@ def versions() -> dict[str, str]:
 
     found = {"python": platform.python_version(), "vllm": vllm.__version__}
     for package in ("vllm-blockserve", "torch", "triton", "transformers"):
-        found[package] = next(
-            (each.version for each in metadata.distributions(name=package)), "not installed"
-        )
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "not installed"
     return found
 
 
@@ -54,24 +57,34 @@ def hardware() -> dict[str, Any]:
 
 
 def product_rate(shapes: list[tuple[int, int]], dtype: torch.dtype, seconds: float) -> float:
-    """FLOPs a second of F.linear with weights of these shapes."""
-    sizes = [((PRODUCT_ROWS, shape[1]), shape) for shape in shapes]
-    pairs = [[torch.randn(size, dtype=dtype, device=device()) for size in pair] for pair in sizes]
-    calls = _calls_a_second(lambda: [torch.nn.functional.linear(*pair) for pair in pairs], seconds)
-    return calls * sum(2 * PRODUCT_ROWS * outputs * inputs for outputs, inputs in shapes)
+    """Measure the FLOP/s of `F.linear`, with weights of these (output size, input size) shapes."""
+    operands = []
+    num_flops = 0
+    for output_size, input_size in shapes:
+        inputs = torch.randn(NUM_MATMUL_TOKENS, input_size, dtype=dtype, device=device())
+        weight = torch.randn(output_size, input_size, dtype=dtype, device=device())
+        operands.append((inputs, weight))
+        num_flops += 2 * NUM_MATMUL_TOKENS * output_size * input_size
+
+    def run_matmuls() -> list[torch.Tensor]:
+        return [F.linear(inputs, weight) for inputs, weight in operands]
+
+    return num_flops * _calls_per_second(run_matmuls, seconds)
 
 
-def reading_rate() -> float:
-    """Bytes a second from the device's memory."""
-    return READ_BYTES * _calls_a_second(torch.ones(READ_BYTES // 4, device=device()).sum, 0.1)
+def memory_bandwidth() -> float:
+    """Measure how many bytes per second the device reads from its memory."""
+    buffer = torch.ones(NUM_BANDWIDTH_BYTES // torch.float32.itemsize, device=device())
+    return NUM_BANDWIDTH_BYTES * _calls_per_second(buffer.sum, seconds=0.1)
 
 
-def _calls_a_second(call: Callable[[], Any], seconds: float) -> float:
-    call()
+def _calls_per_second(call: Callable[[], object], seconds: float) -> float:
+    call()  # The first call has one-time costs.
     wait_for_device()
-    count, began = 0, time.perf_counter()
-    while time.perf_counter() - began < seconds:
+    num_calls = 0
+    start = time.perf_counter()
+    while time.perf_counter() - start < seconds:
         call()
         wait_for_device()
-        count += 1
-    return count / (time.perf_counter() - began)
+        num_calls += 1
+    return num_calls / (time.perf_counter() - start)
