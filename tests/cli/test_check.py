@@ -1,7 +1,6 @@
-"""`blockserve check` finds errors in how the engine reads a checkpoint, and compares with transformers."""
+"""`blockserve check` passes a sound engine, and fails one that misreads its checkpoint."""
 
 import json
-import textwrap
 
 import planted_errors
 import pytest
@@ -10,44 +9,76 @@ from engine_harness import Engine
 from masked_lm import OPT_IN, save_tiny_modernbert
 from toys import toy_path
 
+from vllm_blockserve.cli.check.command import check
 from vllm_blockserve.cli.check.logprobs import check_logprobs
 from vllm_blockserve.cli.check.verdict import Status
 
+# A checkpoint's own modeling code. `{mask}` is the attention mask that it uses.
 REMOTE_CODE = """
-    from transformers import Qwen2Config, Qwen2ForCausalLM
-    import torch
+from transformers import Qwen2Config, Qwen2ForCausalLM
+import torch
 
-    class DreamConfig(Qwen2Config):
-        model_type = "Dream"
+class DreamConfig(Qwen2Config):
+    model_type = "Dream"
 
-    class DreamModel(Qwen2ForCausalLM):
-        config_class = DreamConfig
+class DreamModel(Qwen2ForCausalLM):
+    config_class = DreamConfig
 
-        def forward(self, input_ids):
-            length = input_ids.shape[1]
-            return super().forward(input_ids, attention_mask={mask})
+    def forward(self, input_ids):
+        length = input_ids.shape[1]
+        return super().forward(input_ids, attention_mask={mask})
 """
 BIDIRECTIONAL_MASK = "torch.ones(1, 1, length, length, dtype=torch.bool)"
 
 
-def start(model, **arguments):
-    return Engine(model, enforce_eager=True, max_model_len=512, **OPT_IN | arguments)
+def start(model, **engine_args):
+    return Engine(model, enforce_eager=True, max_model_len=512, **OPT_IN | engine_args)
 
 
-def against_transformers(engine):
-    return check_logprobs(engine.llm)[-1]
+def verdict_against_transformers(engine):
+    verdict = check_logprobs(engine.llm)[-1]
+    assert "against transformers" in verdict.description
+    return verdict
 
 
-def dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
+def save_dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
     auto_map = {"AutoConfig": "modeling.DreamConfig", "AutoModel": "modeling.DreamModel"}
-    toy_path("dream", folder, {"auto_map": auto_map})
-    (folder / "modeling.py").write_text(textwrap.dedent(REMOTE_CODE).format(mask=mask))
+    toy_path("dream", folder, config={"auto_map": auto_map})
+    (folder / "modeling.py").write_text(REMOTE_CODE.format(mask=mask))
     (folder / "generation_config.json").write_text(json.dumps({}))
     return folder
 
 
+@pytest.mark.slow
+def test_a_sound_model_exits_with_0(capsys):
+    assert check("toy-dream", {"enforce_eager": True}) == 0
+
+    report = capsys.readouterr().out
+    assert "| ok | Triton kernels" in report
+    assert "| ok | against the reference model, with no cache" in report
+    assert "| ok | cache=dual" in report
+    assert report.count("| ok |") == 3
+
+
+@pytest.mark.slow
+def test_an_engine_that_loses_kv_exits_with_1(capsys, monkeypatch):
+    monkeypatch.setattr(
+        "vllm_blockserve.worker.cpu.worker.CpuPagedAttention.write_last_layer", lambda *args: None
+    )
+
+    assert check("toy-llada", {"enforce_eager": True}) == 1
+    assert "| FAILED | cache=dual" in capsys.readouterr().out
+
+
+def test_a_sound_model_passes_whatever_the_servers_default_options():
+    defaults = {"editing_threshold": 0, "rule": "quota", "confidence": "entropy"}
+    engine = start(toy_path("llada2"), additional_config={"blockserve": defaults})
+
+    assert failed_checks(engine) == []
+
+
 @pytest.mark.parametrize(
-    ("family", "plant"),
+    ("family", "plant_error"),
     [
         ("llada", planted_errors.wrong_rope_theta),
         ("dream", planted_errors.wrong_logit_shift),
@@ -56,43 +87,49 @@ def dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
         ("llada", planted_errors.lost_layer),
     ],
 )
-def test_a_planted_error_fails_it_even_in_bfloat16(monkeypatch, family, plant):
-    plant(monkeypatch)
+def test_a_planted_error_is_found_even_in_bfloat16(monkeypatch, family, plant_error):
+    plant_error(monkeypatch)
 
     assert failed_checks(start(toy_path(family), dtype="bfloat16"))
 
 
-def test_a_model_that_transformers_has_is_compared_with_it(tmp_path):
-    assert against_transformers(start(save_tiny_modernbert(tmp_path))).status is Status.OK
+def test_a_model_that_transformers_implements_is_compared_with_it(tmp_path):
+    engine = start(save_tiny_modernbert(tmp_path))
+
+    assert verdict_against_transformers(engine).status is Status.OK
 
 
-def test_remote_code_is_not_run_unless_it_is_trusted(tmp_path):
-    verdict = against_transformers(start(dream_with_remote_code(tmp_path)))
+def test_remote_code_is_skipped_unless_it_is_trusted(tmp_path):
+    verdict = verdict_against_transformers(start(save_dream_with_remote_code(tmp_path)))
 
     assert verdict.status is Status.SKIPPED
     assert "pass trust_remote_code" in verdict.description
 
 
-def test_trusted_remote_code_is_compared_with(tmp_path):
-    engine = start(dream_with_remote_code(tmp_path), trust_remote_code=True)
+def test_trusted_remote_code_agrees_with_a_sound_engine(tmp_path):
+    engine = start(save_dream_with_remote_code(tmp_path), trust_remote_code=True)
 
-    assert against_transformers(engine).status is Status.OK
+    assert verdict_against_transformers(engine).status is Status.OK
 
 
 def test_trusted_remote_code_finds_a_planted_error(tmp_path, monkeypatch):
     planted_errors.wrong_rope_theta(monkeypatch)
-    engine = start(dream_with_remote_code(tmp_path), trust_remote_code=True)
+    engine = start(save_dream_with_remote_code(tmp_path), trust_remote_code=True)
 
-    assert against_transformers(engine).status is Status.FAILED
+    assert verdict_against_transformers(engine).status is Status.FAILED
 
 
 @pytest.mark.parametrize(
-    ("mask", "reason"), [("None", "does not use the attention mask"), ("1 / 0", "pass failed")]
+    ("mask", "reason"),
+    [
+        pytest.param("None", "does not use the attention mask", id="causal"),
+        pytest.param("1 / 0", "pass failed", id="raises"),
+    ],
 )
-def test_remote_code_that_cannot_be_compared_is_no_failure(tmp_path, mask, reason):
-    verdict = against_transformers(
-        start(dream_with_remote_code(tmp_path, mask), trust_remote_code=True)
-    )
+def test_remote_code_that_cannot_be_compared_is_skipped(tmp_path, mask, reason):
+    engine = start(save_dream_with_remote_code(tmp_path, mask), trust_remote_code=True)
+
+    verdict = verdict_against_transformers(engine)
 
     assert verdict.status is Status.SKIPPED
     assert reason in verdict.description

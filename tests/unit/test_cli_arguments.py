@@ -1,0 +1,45 @@
+"""The `blockserve` command's arguments, up to the point where it would start an engine."""
+
+import pytest
+
+from vllm_blockserve.cli.main import build_parser, main
+from vllm_blockserve.tools import checkpoints
+from vllm_blockserve.toy import TOYS
+
+
+def test_engine_args_are_read_as_json():
+    args = build_parser().parse_args(["demo", "--engine-args", '{"enforce_eager": false}'])
+
+    assert args.engine_args == {"enforce_eager": False}
+
+
+@pytest.mark.parametrize("text", ["dtype=float32", "[1]", "null"])
+def test_engine_args_that_are_no_json_object_are_rejected(text, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["demo", "--engine-args", text])
+
+    assert f"{text!r} is not a JSON object" in capsys.readouterr().err
+
+
+def test_an_unknown_flag_is_rejected(capsys):
+    with pytest.raises(SystemExit):
+        main(["demo", "--dtype=float32"])
+
+    assert "unrecognized arguments: --dtype=float32" in capsys.readouterr().err
+
+
+def test_a_toys_name_resolves_to_its_packaged_folder():
+    assert checkpoints.is_local("toy-dream")
+    assert checkpoints.resolve("toy-dream") == str(TOYS["dream"])
+
+
+def test_a_hugging_face_name_is_left_to_vllm():
+    assert not checkpoints.is_local("GSAI-ML/LLaDA-8B-Instruct")
+    assert checkpoints.resolve("GSAI-ML/LLaDA-8B-Instruct") == "GSAI-ML/LLaDA-8B-Instruct"
+
+
+def test_a_folder_takes_precedence_over_a_toy_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "toy-llada").mkdir()
+
+    assert checkpoints.resolve("toy-llada") == "toy-llada"
