@@ -1,0 +1,76 @@
+"""The scripts in examples/ run, and print the right answers."""
+
+import json
+import runpy
+import sys
+
+import pytest
+import vllm
+from toys import ROOT, toy_path
+
+EXAMPLES = ROOT / "examples"
+COUNT_TO_40 = f"Sure: {' '.join(map(str, range(1, 41)))}."
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys):
+    """A function that runs a script as `__main__` in this process, and returns its lines."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        capsys.readouterr()
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return [line.strip() for line in capsys.readouterr().out.splitlines()]
+
+    return run
+
+
+@pytest.fixture
+def shared_llm(monkeypatch, llada):
+    """Make `LLM(...)` return the tests' running engine, which saves each script a start."""
+
+    def get_llm(model, **engine_args):
+        assert model == str(toy_path("llada"))
+        vllm.EngineArgs(model, **engine_args)  # Raises on an argument that vLLM doesn't have.
+        return llada.llm
+
+    monkeypatch.setattr(vllm, "LLM", get_llm)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_each_script_has_a_test_here(name):
+    assert any(function.startswith(f"test_{name}_") for function in globals())
+
+
+def test_offline_generation_answers_each_question(run_example, shared_llm):
+    lines = run_example("offline_generation")
+
+    assert "It is Lima." in lines
+    assert COUNT_TO_40 in lines
+    assert "Sure: apple moon tiger." in lines
+
+
+def test_infilling_fills_the_holes(run_example, shared_llm):
+    assert "Sure: 1 2 3 4 5 6 7 8." in run_example("infilling")
+
+
+def test_structured_output_fits_both_constraints(run_example, shared_llm):
+    sentence, *json_lines = run_example("structured_output")
+
+    assert sentence == "It is Lima."
+    assert json.loads("".join(json_lines)).keys() == {"capital"}
+
+
+def test_likelihood_ranks_the_right_answer_first(run_example, shared_llm):
+    lines = run_example("likelihood")
+
+    assert len(lines) == 3
+    assert lines[0].endswith("It is Lima.")
+
+
+def test_openai_client_gets_a_reply_its_decode_order_and_a_stream(run_example, server):
+    reply, decode_order, streamed = run_example("openai_client", "--base-url", f"{server.url}/v1")
+
+    assert reply == "It is Lima."
+    assert "[1, " in decode_order
+    assert streamed == COUNT_TO_40
