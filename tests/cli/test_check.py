@@ -12,6 +12,7 @@ from toys import toy_path
 from vllm_blockserve.cli.check.command import check
 from vllm_blockserve.cli.check.logprobs import check_logprobs
 from vllm_blockserve.cli.check.verdict import Status
+from vllm_blockserve.worker.cpu.attention import CpuPagedAttention
 
 # A checkpoint's own modeling code. `{mask}` is the attention mask that it uses.
 REMOTE_CODE = """
@@ -62,9 +63,7 @@ def test_a_sound_model_exits_with_0(capsys):
 
 @pytest.mark.slow
 def test_an_engine_that_loses_kv_exits_with_1(capsys, monkeypatch):
-    monkeypatch.setattr(
-        "vllm_blockserve.worker.cpu.worker.CpuPagedAttention.write_last_layer", lambda *args: None
-    )
+    monkeypatch.setattr(CpuPagedAttention, "write_last_layer", lambda *args: None)
 
     assert check("toy-llada", {"enforce_eager": True}) == 1
     assert "| FAILED | cache=dual" in capsys.readouterr().out

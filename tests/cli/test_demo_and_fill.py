@@ -8,7 +8,7 @@ from vllm_blockserve.cli import demo, fill
 
 
 @pytest.fixture
-def demo_output(monkeypatch, capsys, llada):
+def demo_output(llada, monkeypatch, capsys):
     llada.configure(max_num_seqs=demo.MAX_NUM_SEQS)
     monkeypatch.setattr(demo, "start_llm", lambda model, engine_args: llada.llm)
     assert demo.demo("toy-llada", {}) == 0
@@ -30,7 +30,7 @@ def test_demo_shows_a_reply_with_masks_and_then_without(demo_output):
     assert last_frame.endswith("27 28 29.")
 
 
-def test_fill_unmasks_one_hole_in_each_forward_pass(monkeypatch, capsys, llada):
+def test_fill_unmasks_one_hole_in_each_forward_pass(llada, monkeypatch, capsys):
     monkeypatch.setattr(fill, "start_llm", lambda model, engine_args: llada.llm)
 
     assert fill.fill("toy-llada", ["Sure: 1 2 _ 4 5 _ 7."], {}) == 0

@@ -1,5 +1,7 @@
 """The scripts in examples/ run, and print the right answers."""
 
+import contextlib
+import io
 import json
 import runpy
 import sys
@@ -13,14 +15,15 @@ COUNT_TO_40 = f"Sure: {' '.join(map(str, range(1, 41)))}."
 
 
 @pytest.fixture
-def run_example(monkeypatch, capsys):
+def run_example(monkeypatch):
     """A function that runs a script as `__main__` in this process, and returns its lines."""
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
-        capsys.readouterr()
-        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        return [line.strip() for line in capsys.readouterr().out.splitlines()]
+        # Unlike capsys, this leaves out vLLM's log.
+        with contextlib.redirect_stdout(io.StringIO()) as stdout:
+            runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return [line.strip() for line in stdout.getvalue().splitlines()]
 
     return run
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from vllm import LLM
 
 from vllm_blockserve.bench.costs import Network
-from vllm_blockserve.cli.check.replies import QUESTIONS as QUESTIONS
 from vllm_blockserve.cli.check.replies import Reply, generate_replies
 from vllm_blockserve.cli.check.verdict import Status, Verdict
 from vllm_blockserve.reference.base import ReferenceModel
