@@ -1,4 +1,4 @@
-"""What the reference models share: weights by name, matmuls, and attention over a dense KV cache."""
+"""What the reference models share: named weights, matmuls, and attention on a dense KV cache."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ KVCache = dict[int, tuple[Tensor, Tensor]]
 
 
 class ReferenceModel(ABC):
-    """A transformer on padded batches, with no paging, packing or kernels of ours."""
+    """A transformer on padded batches, with no paging, packing or custom kernels."""
 
     def __init__(
         self,
@@ -47,7 +47,8 @@ class ReferenceModel(ABC):
         """
 
     @abstractmethod
-    def compute_logits(self, hidden_states: Tensor) -> Tensor: ...
+    def compute_logits(self, hidden_states: Tensor) -> Tensor:
+        """Return float32 logits."""
 
     def rounding_to(self, dtype: torch.dtype) -> Self:
         """The same model with its weights and activations rounded to `dtype`."""
@@ -63,21 +64,31 @@ class ReferenceModel(ABC):
     def _linear(self, x: Tensor, name: str) -> Tensor:
         weight = self.weights[f"{name}.weight"]
         bias = self._weight(f"{name}.bias")
-        if weight.itemsize > x.itemsize or self.device.type != "cpu":
+        if self.device.type != "cpu":
+            return F.linear(x, weight.to(x.dtype), bias)
+        if weight.itemsize > x.itemsize:
             weight = weight.to(x.dtype)
-        if self.device.type == "cpu" and (self._upcasts_matmuls or weight.dtype != x.dtype):
+        # Many CPUs are slow in half precision, and a float32 copy of a whole weight may not fit.
+        if self._upcasts_matmuls or weight.dtype != x.dtype:
             return upcast_linear(x, weight, bias)
         return F.linear(x, weight, bias)
 
     def _split_heads(self, x: Tensor) -> Tensor:
+        """From [batch, token, channel] to [batch, head, token, channel]."""
         return x.unflatten(-1, (-1, self.config.head_size)).transpose(1, 2)
 
 
 def attend(query: Tensor, key: Tensor, value: Tensor, mask: Tensor) -> Tensor:
-    mask = mask[:, None, None] if mask.ndim == 2 else mask[:, None]
-    grouped = query.shape[1] != key.shape[1]
-    output = F.scaled_dot_product_attention(query, key, value, mask, enable_gqa=grouped)
+    """Return the attention's output with its heads joined, as [batch, token, channel]."""
+    mask = mask_by_query(mask)[:, None]  # The same for every head.
+    is_gqa = query.shape[1] != key.shape[1]
+    output = F.scaled_dot_product_attention(query, key, value, mask, enable_gqa=is_gqa)
     return output.transpose(1, 2).flatten(2)
+
+
+def mask_by_query(mask: Tensor) -> Tensor:
+    """Make either form of attention mask broadcast to [batch, query, key]."""
+    return mask[:, None] if mask.ndim == 2 else mask
 
 
 def update_cache(
@@ -87,13 +98,13 @@ def update_cache(
     if kv_cache is None:
         return key, value
     if write_at is None:
-        kv_cache[layer] = key, value.contiguous()
+        kv_cache[layer] = (key, value.contiguous())
         return kv_cache[layer]
     keys, values = kv_cache[layer]
     if write_at.stop > keys.shape[2]:
         keys = torch.cat([keys[:, :, : write_at.start], key], 2)
         values = torch.cat([values[:, :, : write_at.start], value], 2)
-        kv_cache[layer] = keys, values
+        kv_cache[layer] = (keys, values)
     else:
         keys[:, :, write_at] = key
         values[:, :, write_at] = value

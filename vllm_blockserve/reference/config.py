@@ -18,18 +18,24 @@ class AttentionKind(Enum):
 
 @dataclass(frozen=True)
 class Architecture:
+    """What only the authors' code says about a model, and its config.json does not."""
+
     attention: AttentionKind
     logit_shift: int = 0  # The logits for position i are read at i - logit_shift.
+    is_modernbert: bool = False  # The others are all relatives of Llama.
 
 
+# By the name under which vLLM knows the model.
 ARCHITECTURES = {
-    "llada": Architecture(AttentionKind.BIDIRECTIONAL),
-    "Dream": Architecture(AttentionKind.BIDIRECTIONAL, logit_shift=1),
-    "modernbert": Architecture(AttentionKind.BIDIRECTIONAL),
-    "sdar": Architecture(AttentionKind.BLOCK_CAUSAL),
-    "llada2_moe": Architecture(AttentionKind.BLOCK_CAUSAL),
-    "Fast_dLLM_Qwen": Architecture(AttentionKind.BLOCK_CAUSAL, logit_shift=1),
-    "nemotron_labs_diffusion": Architecture(AttentionKind.CAUSAL_PREFIX),
+    "LLaDAModelLM": Architecture(AttentionKind.BIDIRECTIONAL),
+    "LLaDAMoEModel": Architecture(AttentionKind.BIDIRECTIONAL),
+    "LLaDAMoEModelLM": Architecture(AttentionKind.BIDIRECTIONAL),
+    "DreamModel": Architecture(AttentionKind.BIDIRECTIONAL, logit_shift=1),
+    "ModernBertForDiffusionLM": Architecture(AttentionKind.BIDIRECTIONAL, is_modernbert=True),
+    "SDARForCausalLM": Architecture(AttentionKind.BLOCK_CAUSAL),
+    "LLaDA2MoeModelLM": Architecture(AttentionKind.BLOCK_CAUSAL),
+    "Fast_dLLM_QwenForCausalLM": Architecture(AttentionKind.BLOCK_CAUSAL, logit_shift=1),
+    "NemotronLabsDiffusionModel": Architecture(AttentionKind.CAUSAL_PREFIX),
 }
 LLADA_FIELD_NAMES = {
     "d_model": "hidden_size",
@@ -50,19 +56,18 @@ class ReferenceConfig:
         overrides = model_config.hf_overrides if isinstance(model_config.hf_overrides, dict) else {}
         self.fields: dict[str, Any] = _with_llama_names(stored) | _with_llama_names(overrides)
 
-        architecture = ARCHITECTURES[self.fields["model_type"]]
+        architecture = ARCHITECTURES[model_config.architecture]
+        self.is_modernbert = architecture.is_modernbert
         self.attention = architecture.attention
         self.logit_shift = architecture.logit_shift
         self.num_layers: int = self.fields["num_hidden_layers"]
         self.num_heads: int = self.fields["num_attention_heads"]
         self.num_kv_heads: int = self.fields.get("num_key_value_heads", self.num_heads)
-        self.head_size: int = self.fields.get(
-            "head_dim", self.fields["hidden_size"] // self.num_heads
-        )
+        default_head_size = self.fields["hidden_size"] // self.num_heads
+        self.head_size: int = self.fields.get("head_dim", default_head_size)
         # Several families name the mask in their tokenizer alone, where the engine has found it.
-        self.mask_token_id: int = self.fields.get(
-            "mask_token_id", model_config.hf_config.mask_token_id
-        )
+        engine_mask_id = model_config.hf_config.mask_token_id
+        self.mask_token_id: int = self.fields.get("mask_token_id", engine_mask_id)
 
     def first_block_start(self, prompt_len: int, block_length: int) -> int:
         if self.attention is AttentionKind.BLOCK_CAUSAL:
@@ -72,6 +77,7 @@ class ReferenceConfig:
     def attention_mask(self, seq_len: int, block_start: int, block_length: int) -> Tensor:
         """[query, key], for a sequence that ends with the block that starts at `block_start`."""
         positions = torch.arange(seq_len)
+        # A position attends to its own group and to the earlier ones.
         if self.attention is AttentionKind.BIDIRECTIONAL:
             groups = torch.zeros_like(positions)
         elif self.attention is AttentionKind.BLOCK_CAUSAL:
@@ -83,7 +89,7 @@ class ReferenceConfig:
     def logits_position(self, position: int, block_start: int) -> int:
         """The position whose logits predict the token at `position`."""
         if self.attention is AttentionKind.CAUSAL_PREFIX and position == block_start:
-            return position - 1
+            return position - 1  # The causal prefix predicts a block's first token.
         return position - self.logit_shift
 
 

@@ -11,7 +11,7 @@ from vllm_blockserve.reference.rope import RotaryEmbedding, rope_parameters, rot
 
 
 class ReferenceLlama(ReferenceModel):
-    """Each variation is found from the tensors that the checkpoint has."""
+    """The tensors that a checkpoint has tell which of these models it is."""
 
     @cached_property
     def _rope(self) -> RotaryEmbedding:
@@ -46,8 +46,9 @@ class ReferenceLlama(ReferenceModel):
         return self._norm(x, "model.norm")
 
     def compute_logits(self, hidden_states: Tensor) -> Tensor:
-        tied = self.config.fields.get("tie_word_embeddings")
-        return self._linear(hidden_states, "model.embed_tokens" if tied else "lm_head").float()
+        if self.config.fields.get("tie_word_embeddings"):
+            return self._linear(hidden_states, "model.embed_tokens").float()
+        return self._linear(hidden_states, "lm_head").float()
 
     def _norm(self, x: Tensor, name: str) -> Tensor:
         eps = self.config.fields.get("rms_norm_eps", 1e-6)
@@ -56,10 +57,9 @@ class ReferenceLlama(ReferenceModel):
     def _qkv(self, x: Tensor, prefix: str) -> tuple[Tensor, Tensor, Tensor]:
         config = self.config
         if f"{prefix}.qkv_proj.weight" in self.weights:
-            heads = config.num_heads, config.num_kv_heads, config.num_kv_heads
-            query, key, value = self._split_heads(self._linear(x, f"{prefix}.qkv_proj")).split(
-                heads, 1
-            )
+            qkv = self._split_heads(self._linear(x, f"{prefix}.qkv_proj"))
+            head_counts = [config.num_heads, config.num_kv_heads, config.num_kv_heads]
+            query, key, value = qkv.split(head_counts, dim=1)
         else:
             query = self._split_heads(self._linear(x, f"{prefix}.q_proj"))
             key = self._split_heads(self._linear(x, f"{prefix}.k_proj"))
@@ -72,7 +72,8 @@ class ReferenceLlama(ReferenceModel):
     def _query_scale(self, positions: Tensor) -> Tensor | None:
         """Llama 4's attention temperature, which Nemotron has."""
         rope = rope_parameters(self.config.fields)
-        if not (beta := rope.get("llama_4_scaling_beta")):
+        beta = rope.get("llama_4_scaling_beta")
+        if not beta:
             return None
         growth = (positions // rope["original_max_position_embeddings"]).log1p()
         return (1 + beta * growth)[:, None, :, None].to(self.dtype)
@@ -98,21 +99,24 @@ class ReferenceLlama(ReferenceModel):
         """Each token's weight for each expert, which is 0 for those that it is not routed to."""
         fields = self.config.fields
         logits = F.linear(x.float(), self.weights[f"{prefix}.gate.weight"].float())
-        scores = (
-            logits.sigmoid() if fields.get("score_function") == "sigmoid" else logits.softmax(-1)
-        )
-        ranks = scores + self.weights.get(f"{prefix}.gate.expert_bias", 0)
-        if fields.get("n_group"):
-            ranks = _keep_best_groups(ranks, fields["n_group"], fields["topk_group"])
-        chosen = ranks.topk(fields["num_experts_per_tok"]).indices
+        if fields.get("score_function") == "sigmoid":
+            scores = logits.sigmoid()
+        else:
+            scores = logits.softmax(-1)
+        # The bias affects which experts are chosen, and not their weights.
+        biased_scores = scores + self.weights.get(f"{prefix}.gate.expert_bias", 0)
+        if num_groups := fields.get("n_group"):
+            biased_scores = _keep_best_groups(biased_scores, num_groups, fields["topk_group"])
+        chosen = biased_scores.topk(fields["num_experts_per_tok"]).indices
         weights = torch.zeros_like(scores).scatter(-1, chosen, scores.gather(-1, chosen))
         if fields.get("norm_topk_prob"):
             weights = weights / weights.sum(-1, keepdim=True)
         return weights * fields.get("routed_scaling_factor", 1)
 
 
-def _keep_best_groups(ranks: Tensor, num_groups: int, num_kept: int) -> Tensor:
-    groups = ranks.unflatten(-1, (num_groups, -1))
-    ratings = groups.topk(2).values.sum(-1, keepdim=True)
-    lowest_kept = ratings.topk(num_kept, -2).values[..., -1:, :]
-    return groups.masked_fill(ratings < lowest_kept, -torch.inf).flatten(-2)
+def _keep_best_groups(scores: Tensor, num_groups: int, num_kept: int) -> Tensor:
+    """Grouped top-k routing. A group of experts scores the sum of its best two."""
+    groups = scores.unflatten(-1, (num_groups, -1))
+    group_scores = groups.topk(2).values.sum(-1, keepdim=True)
+    lowest_kept = group_scores.topk(num_kept, -2).values[..., -1:, :]
+    return groups.masked_fill(group_scores < lowest_kept, -torch.inf).flatten(-2)

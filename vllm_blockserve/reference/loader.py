@@ -44,15 +44,16 @@ def load_reference_model(
     device: torch.device,
     load_config: LoadConfig | None = None,
 ) -> ReferenceModel:
+    """Load the checkpoint. `dtype` is that of the activations."""
     config = ReferenceConfig(model_config)
     weights = read_weights(model_config, load_config)
     if device.type != "cpu":
         weights = {name: weight.to(device, model_config.dtype) for name, weight in weights.items()}
     elif float32_copies_fit(sum(weight.numel() for weight in weights.values())):
-        # Otherwise they stay mapped from their files, and are converted at each use.
+        # Weights that don't fit stay mapped from their files, and are converted at each use.
         weights = {name: weight.to(dtype, copy=True) for name, weight in weights.items()}
 
-    if config.fields["model_type"] == "modernbert":
+    if config.is_modernbert:
         return ReferenceModernBert(config, weights, dtype, device)
     for pattern, replacement in LLAMA_TENSOR_NAMES.items():
         weights = {re.sub(pattern, replacement, name): weight for name, weight in weights.items()}

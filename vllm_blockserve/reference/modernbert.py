@@ -5,7 +5,13 @@ import torch.nn.functional as F
 from torch import Tensor
 from transformers.activations import ACT2FN
 
-from vllm_blockserve.reference.base import KVCache, ReferenceModel, attend, update_cache
+from vllm_blockserve.reference.base import (
+    KVCache,
+    ReferenceModel,
+    attend,
+    mask_by_query,
+    update_cache,
+)
 from vllm_blockserve.reference.rope import RotaryEmbedding, rotate
 
 
@@ -26,14 +32,13 @@ class ReferenceModernBert(ReferenceModel):
             prefix = f"model.layers.{layer}"
             is_global = self._is_global(layer)
             cos, sin = self._rope(is_global).at(positions)
-            normed = self._norm(x, f"{prefix}.attn_norm") if layer else x
-            query, key, value = self._split_heads(
-                self._linear(normed, f"{prefix}.attn.Wqkv")
-            ).chunk(3, 1)
+            # The first layer has no norm of its own, because the embeddings end with one.
+            normed = self._norm(x, f"{prefix}.attn_norm") if layer > 0 else x
+            qkv = self._split_heads(self._linear(normed, f"{prefix}.attn.Wqkv"))
+            query, key, value = qkv.chunk(3, dim=1)
             key, value = update_cache(kv_cache, layer, rotate(key, cos, sin), value, write_at)
-            attended = attend(
-                rotate(query, cos, sin), key, value, mask if is_global else windowed_mask
-            )
+            layer_mask = mask if is_global else windowed_mask
+            attended = attend(rotate(query, cos, sin), key, value, layer_mask)
             x = x + self._linear(attended, f"{prefix}.attn.Wo")
 
             normed = self._norm(x, f"{prefix}.mlp_norm")
@@ -64,16 +69,18 @@ class ReferenceModernBert(ReferenceModel):
     def _rope(self, is_global: bool) -> RotaryEmbedding:
         fields = self.config.fields
         if is_global:
-            layer_type, theta = "full_attention", fields.get("global_rope_theta", 160_000.0)
+            layer_type = "full_attention"
+            theta = fields.get("global_rope_theta", 160_000.0)
         else:
-            layer_type, theta = "sliding_attention", fields.get("local_rope_theta", 10_000.0)
+            layer_type = "sliding_attention"
+            theta = fields.get("local_rope_theta", 10_000.0)
         parameters = fields.get("rope_parameters", {}).get(layer_type, {})
         return RotaryEmbedding(self.config, {"rope_theta": theta} | parameters)
 
     def _within_window(self, mask: Tensor, write_at: slice | None) -> Tensor:
-        keys = torch.arange(mask.shape[-1], device=mask.device)
-        queries = keys[write_at] if write_at else keys
-        near = (queries[:, None] - keys).abs() <= self.config.fields.get(
-            "local_attention", 128
-        ) // 2
-        return near & (mask[:, None] if mask.ndim == 2 else mask)
+        """The attention mask of the sliding-window layers."""
+        radius = self.config.fields.get("local_attention", 128) // 2
+        key_positions = torch.arange(mask.shape[-1], device=mask.device)
+        query_positions = key_positions[write_at] if write_at else key_positions
+        distances = (query_positions[:, None] - key_positions).abs()
+        return (distances <= radius) & mask_by_query(mask)

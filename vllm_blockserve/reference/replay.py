@@ -33,6 +33,7 @@ class DenoisingStep:
 
 
 def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[DenoisingStep]:
+    """Rebuild the forward passes that unmasked the reply, in order."""
     prompt_len = len(reply.prompt_token_ids)
     first_block_start = config.first_block_start(prompt_len, reply.block_length)
     sequence = torch.tensor(reply.prompt_token_ids + [config.mask_token_id] * len(reply.token_ids))
@@ -43,8 +44,9 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
         ]
         positions = [prompt_len + index for index in indices]
         block_start = positions[0] - (positions[0] - first_block_start) % reply.block_length
-        # A sound engine unmasks within one block. One that doesn't must fail the comparison, not crash it.
-        seq_len = min(max(block_start + reply.block_length, positions[-1] + 1), len(sequence))
+        # An engine that wrongly unmasks past the block must fail the comparison, not crash it.
+        end = max(block_start + reply.block_length, positions[-1] + 1)
+        seq_len = min(end, len(sequence))
         yield DenoisingStep(
             input_ids=sequence[:seq_len].clone(),
             attention_mask=config.attention_mask(seq_len, block_start, reply.block_length),
@@ -60,19 +62,26 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
 
 
 def step_logits(model: ReferenceModel, dual_cache: bool) -> Callable[[DenoisingStep], Tensor]:
-    """A function that gives the logits of each step of one reply, in order."""
+    """Return a function that computes a step's logits. Call it on one reply's steps, in order.
+
+    With `dual_cache`, only a block's first step computes the whole sequence, as in the engine.
+    """
     kv_cache: KVCache = {}
 
     @torch.inference_mode()
     def compute(step: DenoisingStep) -> Tensor:
         seq_len = len(step.input_ids)
-        start = step.block_start if dual_cache and not step.is_first_of_block else 0
+        start = 0
+        write_at = None
+        if dual_cache and not step.is_first_of_block:
+            start = step.block_start
+            write_at = slice(start, seq_len)
         hidden_states = model.forward(
             input_ids=step.input_ids[None, start:].to(model.device),
             positions=torch.arange(start, seq_len, device=model.device)[None],
             mask=step.attention_mask[None, start:].to(model.device),
             kv_cache=kv_cache if dual_cache else None,
-            write_at=slice(start, seq_len) if start else None,
+            write_at=write_at,
         )
         indices = [position - start for position in step.logits_positions]
         return model.compute_logits(hidden_states[0, indices]).cpu()

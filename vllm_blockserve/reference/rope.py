@@ -14,8 +14,9 @@ class RotaryEmbedding:
     def __init__(self, config: ReferenceConfig, parameters: dict[str, Any]) -> None:
         rope_type = parameters.get("rope_type", parameters.get("type", "default"))
         if rope_type == "default":
-            size = int(config.head_size * parameters.get("partial_rotary_factor", 1))
-            self.frequencies = parameters["rope_theta"] ** (-torch.arange(0, size, 2) / size)
+            rotary_dim = int(config.head_size * parameters.get("partial_rotary_factor", 1))
+            exponents = -torch.arange(0, rotary_dim, 2) / rotary_dim
+            self.frequencies = parameters["rope_theta"] ** exponents
             self.magnitude = 1.0
             return
         llama = LlamaConfig(
@@ -24,8 +25,9 @@ class RotaryEmbedding:
         )
         llama.rope_parameters = parameters | {"rope_type": rope_type}
         # vLLM scales a dynamic rope once, for the longest sequence.
-        longest = int(llama.max_position_embeddings * parameters.get("factor", 1))
-        self.frequencies, self.magnitude = ROPE_INIT_FUNCTIONS[rope_type](llama, seq_len=longest)
+        max_seq_len = int(llama.max_position_embeddings * parameters.get("factor", 1))
+        init_rope = ROPE_INIT_FUNCTIONS[rope_type]
+        self.frequencies, self.magnitude = init_rope(llama, seq_len=max_seq_len)
 
     def at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The cosines and sines for positions [batch, token], as [batch, 1, token, frequency]."""
@@ -34,7 +36,7 @@ class RotaryEmbedding:
 
 
 def rope_parameters(fields: dict[str, Any]) -> dict[str, Any]:
-    """The rotary settings of a config in transformers 4's form, or in 5's."""
+    """The rotary settings of a config.json that transformers 4 or 5 has written."""
     top_level = {
         name: fields[name] for name in ("rope_theta", "partial_rotary_factor") if name in fields
     }
@@ -43,7 +45,7 @@ def rope_parameters(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-    size = 2 * cos.shape[-1]
-    first, second = x[..., :size].float().chunk(2, -1)
-    rotated = [first * cos - second * sin, second * cos + first * sin, x[..., size:]]
+    rotary_dim = 2 * cos.shape[-1]
+    first, second = x[..., :rotary_dim].float().chunk(2, -1)
+    rotated = [first * cos - second * sin, second * cos + first * sin, x[..., rotary_dim:]]
     return torch.cat(rotated, -1).to(x.dtype)

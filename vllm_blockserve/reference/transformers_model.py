@@ -1,9 +1,11 @@
 """A checkpoint as transformers loads it: a reference that this project did not write."""
 
+from typing import Any
+
 import torch
 import transformers
 from torch import Tensor
-from transformers import PretrainedConfig
+from transformers import PretrainedConfig, PreTrainedModel
 from vllm.config import LoadConfig, ModelConfig
 
 from vllm_blockserve.reference.replay import DenoisingStep
@@ -13,7 +15,10 @@ AUTO_CLASSES = ("AutoModelForMaskedLM", "AutoModelForCausalLM", "AutoModel")
 
 
 class CannotCompareError(Exception):
-    """transformers cannot run this checkpoint as the comparison needs. That is no error of the engine."""
+    """transformers cannot run this checkpoint as the comparison needs.
+
+    This says nothing against the engine. In the message, "it" is transformers.
+    """
 
 
 class TransformersModel:
@@ -28,32 +33,19 @@ class TransformersModel:
             raise CannotCompareError(
                 "it would read config.json without hf_overrides or hf_config_path"
             )
-        source = {
+        hub_args = {
             "revision": model_config.revision,
             "token": model_config.hf_token,
             "cache_dir": load_config.download_dir,
         }
-        fields, _ = PretrainedConfig.get_config_dict(model_config.model, **source)
-        architecture = next(iter(fields.get("architectures") or ()), "")
-        remote_classes = [name for name in AUTO_CLASSES if name in fields.get("auto_map", {})]
-        if hasattr(transformers, architecture):
-            model_class = getattr(transformers, architecture)
-        elif not remote_classes:
-            raise CannotCompareError(f"it has no {architecture}, and the checkpoint brings no code")
-        elif not model_config.trust_remote_code:
-            raise CannotCompareError(
-                f"it has no {architecture}; to run the checkpoint's own code, pass trust_remote_code"
-            )
-        else:
-            model_class = getattr(transformers, remote_classes[0])
-            source |= {"trust_remote_code": True, "code_revision": model_config.code_revision}
+        model_class, remote_code_args = _find_model_class(model_config, hub_args)
         try:
-            self._model = model_class.from_pretrained(model_config.model, dtype=dtype, **source).to(
-                device
+            model = model_class.from_pretrained(
+                model_config.model, dtype=dtype, **hub_args, **remote_code_args
             )
-        except (
-            Exception
-        ) as error:  # Remote code is often written for another version of transformers.
+            self._model = model.to(device)
+        except Exception as error:
+            # Remote code is often written for another version of transformers.
             raise CannotCompareError(f"it failed to load the model: {error!r:.300}") from error
         self._device = device
 
@@ -73,12 +65,35 @@ class TransformersModel:
             raise CannotCompareError(f"its forward pass failed: {error!r:.300}") from error
 
     def _require_mask_honored(self, step: DenoisingStep, logits: Tensor) -> None:
-        """Some authors' code builds a mask of its own. Change one token, and see who notices."""
+        """Raise if the model ignores the attention mask, as some authors' code does.
+
+        This changes the last token, and looks at which positions' logits change with it.
+        """
         changed_ids = step.input_ids.clone()
         changed_ids[-1] = step.input_ids[0]
         changed_logits = self._forward(changed_ids, step.attention_mask)
-        noticed = ~torch.isclose(changed_logits, logits, rtol=0, atol=1e-4).all(-1)
+        is_affected = ~torch.isclose(changed_logits, logits, rtol=0, atol=1e-4).all(-1)
         # Far positions may be outside a sliding window, so only the block's edge is looked at.
         edge = slice(max(step.block_start - 1, 0), step.block_start + 1)
-        if not torch.equal(noticed[edge], step.attention_mask[edge, -1]):
+        if not torch.equal(is_affected[edge], step.attention_mask[edge, -1]):
             raise CannotCompareError("its forward pass does not use the attention mask of decoding")
+
+
+def _find_model_class(
+    model_config: ModelConfig, hub_args: dict[str, Any]
+) -> tuple[type[PreTrainedModel], dict[str, Any]]:
+    """The class that loads the checkpoint, and the arguments that it needs for remote code."""
+    fields, _ = PretrainedConfig.get_config_dict(model_config.model, **hub_args)
+    architecture = next(iter(fields.get("architectures") or ()), "")
+    if hasattr(transformers, architecture):
+        return getattr(transformers, architecture), {}
+
+    auto_classes = [name for name in AUTO_CLASSES if name in fields.get("auto_map", {})]
+    if not auto_classes:
+        raise CannotCompareError(f"it has no {architecture}, and the checkpoint brings no code")
+    if not model_config.trust_remote_code:
+        raise CannotCompareError(
+            f"it has no {architecture}; to run the checkpoint's own code, pass trust_remote_code"
+        )
+    remote_code_args = {"trust_remote_code": True, "code_revision": model_config.code_revision}
+    return getattr(transformers, auto_classes[0]), remote_code_args

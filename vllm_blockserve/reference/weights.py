@@ -11,8 +11,10 @@ from vllm.utils.math_utils import cdiv
 
 # AWQ interleaves the eight 4-bit values that it packs into an int32.
 AWQ_ORDER = [0, 4, 1, 5, 2, 6, 3, 7]
-QUANTIZED_KINDS = {"qweight", "weight_scale", "weight_scale_inv"}
-KEPT_KINDS = {"weight", "bias", "expert_bias"}
+# The last part of a tensor's name.
+SCALE_PARAMS = {"weight_scale", "weight_scale_inv"}
+UNSUPPORTED_PARAMS = {"weight_zero_point", "weight_g_idx", "weight_global_scale"}
+KEPT_PARAMS = {"weight", "bias", "expert_bias"}
 
 
 def read_weights(
@@ -21,19 +23,18 @@ def read_weights(
     loader = DefaultModelLoader(load_config or LoadConfig(use_tqdm_on_load=False))
     by_module: dict[str, dict[str, Tensor]] = defaultdict(dict)
     for name, tensor in loader.get_all_weights(model_config, None):
-        module, _, kind = name.rpartition(".")
-        by_module[module][kind] = tensor
+        module, _, param = name.rpartition(".")
+        by_module[module][param] = tensor
 
     weights = {}
     for module, tensors in by_module.items():
         if "qweight" in tensors:
-            tensors["weight"] = _dequantize_gptq_or_awq(
-                tensors, model_config.hf_config.quantization_config
-            )
-        elif tensors.keys() & QUANTIZED_KINDS:
+            quantization_config = model_config.hf_config.quantization_config
+            tensors["weight"] = _dequantize_gptq_or_awq(tensors, quantization_config)
+        elif tensors.keys() & SCALE_PARAMS:
             tensors["weight"] = _dequantize_scaled(tensors)
-        for kind in tensors.keys() & KEPT_KINDS:
-            weights[f"{module}.{kind}"] = tensors[kind]
+        for param in tensors.keys() & KEPT_PARAMS:
+            weights[f"{module}.{param}"] = tensors[param]
     return weights
 
 
@@ -57,9 +58,10 @@ def _dequantize_gptq_or_awq(
 
 def _dequantize_scaled(tensors: dict[str, Tensor]) -> Tensor:
     """For FP8 and compressed-tensors weights."""
-    if tensors.keys() & {"weight_zero_point", "weight_g_idx", "weight_global_scale"}:
+    if unsupported := tensors.keys() & UNSUPPORTED_PARAMS:
         raise ValueError(
-            "the reference model cannot unpack this kind of compressed-tensors weights"
+            "the reference model cannot unpack compressed-tensors weights that have "
+            + ", ".join(sorted(unsupported))
         )
     if "weight_packed" in tensors:
         bits = 32 * tensors["weight_packed"].shape[1] // int(tensors["weight_shape"][1])
@@ -69,12 +71,12 @@ def _dequantize_scaled(tensors: dict[str, Tensor]) -> Tensor:
     # There is one scale for the tensor, or for each channel, group or tile.
     scales = torch.atleast_2d(tensors.get("weight_scale", tensors.get("weight_scale_inv"))).float()
     for axis, size in enumerate(values.shape):
-        scales = scales.repeat_interleave(cdiv(size, scales.shape[axis]), axis).narrow(
-            axis, 0, size
-        )
+        num_repeats = cdiv(size, scales.shape[axis])
+        scales = scales.repeat_interleave(num_repeats, axis).narrow(axis, 0, size)
     return values * scales
 
 
 def _unpack(packed: Tensor, bits: int) -> Tensor:
+    """Split each int32 into its values, lowest bits first, along a new last dimension."""
     shifts = torch.arange(0, 32, bits, dtype=torch.int32)
     return (packed[..., None] >> shifts) & (2**bits - 1)
