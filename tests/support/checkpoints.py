@@ -1,4 +1,4 @@
-"""The toys as people would save them after tuning or quantizing."""
+"""Checkpoints made from the toys, as people would save them after fine-tuning or quantizing."""
 
 import json
 
@@ -15,27 +15,31 @@ def weights_of(family):
 
 
 def saved(family, folder, weights, config=None):
-    save_file(weights, toy_path(family, folder, config) / "model.safetensors", {"format": "pt"})
+    """Copy the toy to `folder`, with these weights and these changes to its config.json."""
+    toy_path(family, copy_to=folder, config=config)
+    save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
     return folder
 
 
 def four_bit(method, folder):
-    """Dream, as AutoRound wrote it."""
+    """Save the Dream toy as AutoRound quantized it, in the format "gptq" or "awq"."""
     source = ROOT / f"tests/data/toys/toy-dream-{method}"
-    config = {"quantization_config": json.loads((source / "quantization_config.json").read_text())}
-    return saved("dream", folder, load_file(source / "model.safetensors"), config)
+    weights = load_file(source / "model.safetensors")
+    quantization_config = json.loads((source / "quantization_config.json").read_text())
+    return saved("dream", folder, weights, {"quantization_config": quantization_config})
 
 
 def adapter(family, folder, targets, seed, base=None, alpha=4):
-    """Has PEFT save a random adapter, and gives the weights with it merged in."""
+    """Have PEFT save a random LoRA for the `targets` modules. Return the weights with it merged.
+
+    `base` replaces the toy's weights.
+    """
     weights = {name: tensor.float() for name, tensor in (base or weights_of(family)).items()}
     matrices = {
         name.removesuffix(".weight"): tensor for name, tensor in weights.items() if tensor.ndim == 2
     }
+    lora_config = LoraConfig(r=4, target_modules=targets, lora_alpha=alpha, init_lora_weights=False)
     torch.manual_seed(seed)
-    model = get_peft_model(
-        linear_layers(matrices),
-        LoraConfig(r=4, target_modules=targets, lora_alpha=alpha, init_lora_weights=False),
-    )
+    model = get_peft_model(linear_layers(matrices), lora_config)
     model.save_pretrained(folder, save_embedding_layers=False)
     return weights | model.merge_and_unload().state_dict()

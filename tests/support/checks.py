@@ -5,6 +5,7 @@ from vllm_blockserve.cli.check.verdict import Status
 
 
 def failed_checks(engine):
+    """The description of each comparison that failed."""
     return [
         verdict.description
         for verdict in check_logprobs(engine.llm)

@@ -1,4 +1,4 @@
-"""What must hold for ModernBERT on any device. Test modules import these, and provide `modernbert`."""
+"""Tests of ModernBERT for any device. A module that imports them gives the `modernbert` fixture."""
 
 import itertools
 
@@ -13,92 +13,108 @@ from transformers import AutoModelForMaskedLM
 from vllm_blockserve.reference.loader import load_reference_model
 
 BLOCK_LENGTH = 8
+SCORED_TOKEN_ID = 9
 
 
 def transformers_model(engine):
     return AutoModelForMaskedLM.from_pretrained(engine.llm.model_config.model)
 
 
-@pytest.mark.parametrize(("policy", "drafts"), [*((policy, 0) for policy in POLICIES), ("step", 3)])
-def test_holes_are_filled_as_transformers_fills_them(modernbert, policy, drafts):
-    lengths = (WINDOW_RADIUS - 1, 2 * WINDOW_RADIUS + 1, 50)
-    sequences = [with_holes(random_prompt(length, seed=length), every=5) for length in lengths]
-    model = transformers_model(modernbert)
-    modernbert.configure(policy, drafts=drafts)
-
-    found = modernbert.generate(
-        [sequence[:2] for sequence in sequences],
-        [greedy_params(len(sequence), one_token_a_pass(sequence[2:])) for sequence in sequences],
-    )
-
-    assert found == [fill_with_transformers(model, sequence)[2:] for sequence in sequences]
-
-
 def decode_with_dense_cache(reference, prompt, num_tokens, cache, suffix):
-    """Fast-dLLM's loop, one token a pass, with the window in an explicit attention mask."""
+    """Fast-dLLM's decoding loop on the reference model, with one token unmasked in each pass."""
     sequence = torch.tensor(prompt + [MASK] * num_tokens)
-    for start in range(len(prompt), len(sequence), BLOCK_LENGTH):
-        block = slice(start, start + BLOCK_LENGTH)
-        seq_len = len(sequence) if suffix == "full" else min(block.stop + suffix, len(sequence))
+    for block_start in range(len(prompt), len(sequence), BLOCK_LENGTH):
+        block = slice(block_start, block_start + BLOCK_LENGTH)
+        seq_len = len(sequence)
+        if suffix != "full":
+            seq_len = min(block.stop + suffix, seq_len)
+        # What the steps after a block's first compute again. None is the whole sequence.
+        recomputed = {"dual": block, "prefix": slice(block_start, seq_len), "none": None}[cache]
+
         kv_cache = {}
         while MASK in sequence[block]:
-            write_at = None
-            if kv_cache and cache != "none":
-                write_at = block if cache == "dual" else slice(start, seq_len)
+            write_at = recomputed if kv_cache else None
             positions = torch.arange(seq_len)[write_at or slice(None)]
-            mask = torch.ones(1, seq_len, dtype=torch.bool)
-            hidden = reference.forward(
-                sequence[None, positions], positions[None], mask, kv_cache, write_at
+            hidden_states = reference.forward(
+                input_ids=sequence[None, positions],
+                positions=positions[None],
+                mask=torch.ones(1, seq_len, dtype=torch.bool),
+                kv_cache=kv_cache,
+                write_at=write_at,
             )
-            probabilities = reference.compute_logits(
-                hidden[0, start - positions[0] :][:BLOCK_LENGTH]
-            ).softmax(-1)
-            probabilities[:, MASK] = 0
-            confidences, token_ids = probabilities.max(-1)
-            best = confidences.masked_fill(sequence[block] != MASK, -1).argmax()
-            sequence[start + best] = token_ids[best]
+            is_in_block = (positions >= block.start) & (positions < block.stop)
+            logits = reference.compute_logits(hidden_states[0, is_in_block])
+            _unmask_best(sequence[block], logits)
     return sequence[len(prompt) :].tolist()
 
 
-def test_the_window_is_right_under_every_cache_and_suffix_in_one_batch(modernbert):
-    reference = load_reference_model(
-        modernbert.llm.model_config, torch.float32, torch.device("cpu")
-    )
-    cases = list(itertools.product(("dual", "prefix", "none"), (0, WINDOW_RADIUS // 2, "full")))
-    prompts = [random_prompt(3 + 4 * index, seed=index) for index in range(len(cases))]
-    options = {"block_length": BLOCK_LENGTH, "rule": "quota"}
+def _unmask_best(block, logits):
+    probabilities = logits.softmax(-1)
+    probabilities[:, MASK] = 0
+    confidences, token_ids = probabilities.max(-1)
+    best = confidences.masked_fill(block != MASK, -1).argmax()
+    block[best] = token_ids[best]
 
-    found = modernbert.generate(
-        prompts, [greedy_params(24, options | {"cache": c, "suffix": s}) for c, s in cases]
-    )
 
-    assert found == [
-        decode_with_dense_cache(reference, prompt, 24, *case)
-        for prompt, case in zip(prompts, cases)
+def _score_one_token(engine, prompt, **options):
+    params = greedy_params(1, {"continuation": [SCORED_TOKEN_ID], **options}, logprobs=0)
+    (reply,) = engine.generate_outputs([prompt], params)
+    return reply.cumulative_logprob
+
+
+@pytest.mark.parametrize(("policy", "drafts"), [*((policy, 0) for policy in POLICIES), ("step", 3)])
+def test_holes_are_filled_as_transformers_fills_them(modernbert, policy, drafts):
+    prompt_len = 2
+    lengths = [WINDOW_RADIUS - 1, 2 * WINDOW_RADIUS + 1, 50]
+    sequences = [with_holes(random_prompt(length, seed=length), every=5) for length in lengths]
+    prompts = [sequence[:prompt_len] for sequence in sequences]
+    params = [
+        greedy_params(len(sequence), one_token_a_pass(sequence[prompt_len:]))
+        for sequence in sequences
     ]
+    modernbert.configure(policy, drafts=drafts)
+
+    replies = modernbert.generate(prompts, params)
+
+    model = transformers_model(modernbert)
+    filled = [fill_with_transformers(model, sequence) for sequence in sequences]
+    assert replies == [sequence[prompt_len:] for sequence in filled]
+
+
+def test_the_window_is_right_under_every_cache_and_suffix_in_one_batch(modernbert):
+    model_config = modernbert.llm.model_config
+    reference = load_reference_model(model_config, torch.float32, torch.device("cpu"))
+    num_tokens = 3 * BLOCK_LENGTH
+    settings = itertools.product(["dual", "prefix", "none"], [0, WINDOW_RADIUS // 2, "full"])
+    prompts = []
+    params = []
+    expected = []
+    for index, (cache, suffix) in enumerate(settings):
+        prompt = random_prompt(3 + 4 * index, seed=index)
+        options = {"block_length": BLOCK_LENGTH, "rule": "quota", "cache": cache, "suffix": suffix}
+        prompts.append(prompt)
+        params.append(greedy_params(num_tokens, options))
+        expected.append(decode_with_dense_cache(reference, prompt, num_tokens, cache, suffix))
+
+    assert modernbert.generate(prompts, params) == expected
 
 
 def test_the_likelihood_of_one_token_is_its_logprob_in_transformers(modernbert):
     prompt = random_prompt(30)
-    logits = transformers_model(modernbert)(torch.tensor([[*prompt, MASK]])).logits
+    logits = transformers_model(modernbert)(torch.tensor([[*prompt, MASK]])).logits[0, -1]
+    expected = logits.log_softmax(-1)[SCORED_TOKEN_ID].item()
 
-    (reply,) = modernbert.generate_outputs(
-        [prompt], greedy_params(1, {"continuation": [9]}, logprobs=0)
-    )
-
-    assert reply.cumulative_logprob == pytest.approx(
-        logits[0, -1].log_softmax(-1)[9].item(), abs=1e-3
-    )
+    assert _score_one_token(modernbert, prompt) == pytest.approx(expected, abs=1e-3)
 
 
 def test_guidance_combines_the_logits_of_transformers(modernbert):
+    guidance = 2
     prompt = random_prompt(20)
-    inputs = torch.tensor([[*prompt, MASK], [MASK] * 21])
-    conditional, unconditional = transformers_model(modernbert)(inputs).logits[:, -1]
-    expected = (unconditional + 3 * (conditional - unconditional)).log_softmax(-1)[9].item()
+    input_ids = torch.tensor([[*prompt, MASK], [MASK] * (len(prompt) + 1)])
+    conditional, unconditional = transformers_model(modernbert)(input_ids).logits[:, -1]
+    logits = unconditional + (guidance + 1) * (conditional - unconditional)
+    expected = logits.log_softmax(-1)[SCORED_TOKEN_ID].item()
 
-    (reply,) = modernbert.generate_outputs(
-        [prompt], greedy_params(1, {"continuation": [9], "guidance": 2}, logprobs=0)
-    )
+    logprob = _score_one_token(modernbert, prompt, guidance=guidance)
 
-    assert reply.cumulative_logprob == pytest.approx(expected, abs=1e-3)
+    assert logprob == pytest.approx(expected, abs=1e-3)

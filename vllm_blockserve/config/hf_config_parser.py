@@ -1,53 +1,61 @@
-"""Read a diffusion checkpoint's config.json with its family's class, and leave all others to vLLM.
+"""Parse a diffusion checkpoint's config.json with its family's class, and leave others to vLLM.
 
-Nothing is registered with transformers, which goes on loading the checkpoint's own classes.
+The classes are not registered with transformers, which goes on loading a checkpoint's own code.
 """
 
 from collections.abc import Callable
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import huggingface_hub.constants
 from transformers import PretrainedConfig
-from vllm.config import ModelConfig
-from vllm.engine.arg_utils import EngineArgs
-from vllm.transformers_utils.config import HFConfigParser
 
 from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHEDULER_CLASS
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.models.family import has_sliding_window
-from vllm_blockserve.models.registry import find_family
+from vllm_blockserve.models.registry import find_family, has_registered_architecture
 from vllm_blockserve.patches import patch
 
-# Set while vLLM builds an engine's ModelConfig. It also parses configs to load tokenizers.
-_engine_args: ContextVar[EngineArgs | None] = ContextVar("blockserve_engine_args", default=None)
+if TYPE_CHECKING:
+    from vllm.config import ModelConfig
+    from vllm.config.model import HfOverrides
+    from vllm.engine.arg_utils import EngineArgs
+    from vllm.transformers_utils.config import HFConfigParser
+
+# vLLM does not pass the engine's arguments to its parser, so they are kept here while it builds a
+# ModelConfig. This is None when it parses a config only to load a tokenizer.
+_engine_args: "ContextVar[EngineArgs | None]" = ContextVar("blockserve_engine_args", default=None)
 
 
-def opt_in_flag(engine_args: EngineArgs) -> str | None:
+def opt_in_flag(engine_args: "EngineArgs") -> str | None:
     """The flag with which the user asked for BlockServe, if any."""
     if engine_args.scheduler_cls in (SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS):
         return "--scheduler blockserve"
-    if (
-        isinstance(engine_args.additional_config, dict)
-        and CONFIG_KEY in engine_args.additional_config
-    ):
+    additional_config = engine_args.additional_config
+    if isinstance(additional_config, dict) and CONFIG_KEY in additional_config:
         return f"{CONFIG_KEY!r} in --additional-config"
     return None
 
 
 def install(version_problem: str | None) -> None:
+    """Patch vLLM's config parser.
+
+    `version_problem` is the error message if this version of vLLM is not supported. It is raised
+    only for a diffusion checkpoint, so that the plugin does not get in the way of other models.
+    """
+
     @patch("vllm.engine.arg_utils:EngineArgs.create_model_config")
-    def note_engine_args(stock: Callable, engine_args: EngineArgs) -> ModelConfig:
-        token = _engine_args.set(engine_args)
+    def create_model_config(original: Callable, engine_args: "EngineArgs") -> "ModelConfig":
+        reset_token = _engine_args.set(engine_args)
         try:
-            return stock(engine_args)
+            return original(engine_args)
         finally:
-            _engine_args.reset(token)
+            _engine_args.reset(reset_token)
 
     @patch("vllm.transformers_utils.config:HFConfigParser.parse")
     def parse(
-        stock: Callable, parser: HFConfigParser, model: str | Path, *args: Any, **kwargs: Any
+        original: Callable, parser: "HFConfigParser", model: str | Path, *args: Any, **kwargs: Any
     ) -> tuple[dict, PretrainedConfig]:
         fields, _ = PretrainedConfig.get_config_dict(
             model,
@@ -55,20 +63,35 @@ def install(version_problem: str | None) -> None:
             token=kwargs.get("token"),
             local_files_only=huggingface_hub.constants.HF_HUB_OFFLINE,
         )
-        overrides = kwargs.get("hf_overrides")
+        # Overrides can change the family. vLLM applies them to the config itself, later on.
+        overridden_fields = _preview_overrides(fields, kwargs.get("hf_overrides"))
         engine_args = _engine_args.get()
         opted_in = engine_args is not None and opt_in_flag(engine_args) is not None
-        family = find_family(
-            fields | overrides if isinstance(overrides, dict) else fields, opted_in
-        )
+        family = find_family(overridden_fields, str(model), opted_in)
         if family is None:
-            return stock(parser, model, *args, **kwargs)
+            return original(parser, model, *args, **kwargs)
         if version_problem:
+            # No family has been registered, so a registered model is one of vLLM's own.
+            if has_registered_architecture(overridden_fields):
+                return original(parser, model, *args, **kwargs)
             raise ValueError(version_problem)
-        config = family.from_dict(dict(fields))
+
+        config: PretrainedConfig = family.from_dict(dict(fields))
         config.name_or_path = str(model)
         if engine_args and engine_args.disable_sliding_window and has_sliding_window(config):
             raise ValueError(
-                f"--disable-sliding-window is not supported for {config.title}, which was trained with one"
+                f"--disable-sliding-window is not supported for {family.title}, which was trained "
+                "with a sliding window; leave it out"
             )
         return fields, config
+
+
+def _preview_overrides(fields: dict[str, Any], overrides: "HfOverrides | None") -> dict[str, Any]:
+    """The fields of config.json after `hf_overrides`, as far as can be told without a config."""
+    if callable(overrides):
+        # As vLLM does, try the function on a placeholder.
+        placeholder = overrides(PretrainedConfig(architectures=[""], model_type="placeholder"))
+        if placeholder.architectures == [""]:
+            return fields
+        return fields | {"architectures": placeholder.architectures}
+    return fields | (overrides or {})

@@ -1,11 +1,9 @@
-"""What a model family states about itself, and what the rest of the plugin reads from that."""
+"""`ModelFamily`, which declares a model family, and what the rest of the plugin reads from it."""
 
 import copy
-import functools
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from vllm_blockserve.decoding.model_spec import ModelSpec
 from vllm_blockserve.decoding.options import (
@@ -15,149 +13,211 @@ from vllm_blockserve.decoding.options import (
     parse_server_options,
 )
 from vllm_blockserve.decoding.schemes import Bidirectional, DecodingScheme
+from vllm_blockserve.models.renaming import rename
 
-# The others take a query for the end of its row, which an open block is not.
+if TYPE_CHECKING:
+    from transformers import PretrainedConfig, PreTrainedTokenizerBase
+    from vllm.config import ModelConfig, VllmConfig
+
+# Other backends assume that the queries are the last tokens of the sequence. The current block
+# may have a suffix of masks after it.
 ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
-# By default, a long prompt takes at most this share of a pass.
-CHUNKS_IN_BUDGET = 4
+# Without --long-prefill-token-threshold, one prefill takes at most this share of the token budget.
+DEFAULT_PREFILL_SHARE = 0.25
 
 
 class ModelFamily:
-    """Mixed into a family's Hugging Face config, before it."""
+    """The declaration of a model family, as a mixin for its Hugging Face config class.
 
-    model_type: ClassVar[str]
+    To add a family:
+      1. Find the vLLM model that computes the same function, attention mask aside.
+      2. In `families/`, subclass this and that model's config class, in this order. Set the four
+         fields that have no default, and any other that differs. `families/sdar.py` is an example.
+      3. Add the class to `registry.FAMILIES`.
+      4. Add its architecture to `reference/config.py`. Then `blockserve check MODEL` compares the
+         engine with a model that reads the checkpoint independently.
+
+    An instance is the engine's `model_config.hf_config`. It has the fields of config.json, and
+    those take precedence over class attributes of the same name.
+    """
+
+    # Which checkpoints belong to the family. See also `matches`.
+
     title: ClassVar[str]
+    """The family's name in messages."""
     architecture_names: ClassVar[tuple[str, ...]]
-    # Set where vLLM serves the checkpoint too. We then serve it only when asked to, and under this name.
+    """The values of `architectures` in its config.json files."""
+    model_type: ClassVar[str]
+    """The `model_type` in its config.json files. A checkpoint that has this type and an unknown
+    architecture is rejected with a list of the supported families."""
     opt_in_architecture: ClassVar[str | None] = None
-    network: ClassVar[str]  # the vLLM model that computes it, as module:class
-    # Module names that are not that model's. A star stands for a layer's number.
-    renames: ClassVar[Mapping[str, str]] = {}
-    # The authors' code builds another network for any other value of these.
-    required: ClassVar[Mapping[str, Any]] = {}
+    """Set this to a new name if vLLM serves the same checkpoints for another task. BlockServe then
+    takes them only with `--scheduler blockserve` or its key in `--additional-config`, and
+    registers this name in place of `architecture_names`."""
+
+    # How vLLM computes it. See also `translate_fields`.
+
+    vllm_model: ClassVar[str]
+    """The vLLM model class, as "module:Class". Its attention is made bidirectional elsewhere."""
+    module_renames: ClassVar[Mapping[str, str]] = {}
+    """From the checkpoint's module names to those of `vllm_model`, where they differ. A key
+    matches the start of a name, and a `*` stands for a layer's index. The renames apply to
+    weights, LoRAs and quantization configs."""
+    required_fields: ClassVar[Mapping[str, Any]] = {}
+    """Fields of config.json that must have these values, or be absent or null. With any other, the
+    authors' code computes something that `vllm_model` does not, so the checkpoint is rejected."""
+    keeps_float32_on_cpu: ClassVar[bool] = False
+    """Whether a float32 checkpoint stays float32 on a CPU. `--dtype auto` would round it."""
+
+    # How it is decoded. See also `default_options`.
 
     scheme: ClassVar[DecodingScheme] = Bidirectional()
+    """Its attention pattern, and so which KV is final. `decoding/schemes.py` has the choices."""
     logit_shift: ClassVar[int] = 0
+    """Position p takes its logits from position p - logit_shift. This is 1 for a model that keeps
+    the next-token head of the autoregressive model that it was tuned from."""
     strict_threshold: ClassVar[bool] = False
+    """Whether its authors unmask at `confidence > threshold`, rather than at `>=`."""
     supports_editing: ClassVar[bool] = False
+    """Whether it can replace unmasked tokens, as the option `editing_threshold` asks."""
     scores_with_end_of_text: ClassVar[bool] = False
-    keeps_float32_on_cpu: ClassVar[bool] = (
-        False  # where vLLM's default dtype would round it to half precision
-    )
-    inherits_sampling_defaults: ClassVar[bool] = (
-        False  # from a model that it was tuned from, so they don't apply
-    )
+    """Whether its authors append end-of-text to a continuation to compute its likelihood."""
+    inherits_sampling_defaults: ClassVar[bool] = False
+    """Whether its generation_config.json is left over from the autoregressive model that it was
+    tuned from. The file's sampling defaults are then ignored."""
 
-    # Tokens by name. The mask's is used only if the config has no mask_token_id.
+    # Its special tokens, each as the tokenizer spells it, and its prompts.
+
     mask_tokens: ClassVar[tuple[str, ...]] = ()
-    end_of_text: ClassVar[str | None] = "<|endoftext|>"  # None for the config's eos_token_id
+    """If config.json has no `mask_token_id`, the first of these in the vocabulary is the mask."""
+    end_of_text: ClassVar[str | None] = "<|endoftext|>"
+    """The token that ends a document. With None it is the config's `eos_token_id`."""
     end_of_turn: ClassVar[str | None] = None
-    end_of_turn_text: ClassVar[str | None] = None  # for a model that spells it in several tokens
-    closing_token: ClassVar[str | None] = None  # the tokenizer puts this after every text
-    fallback_chat_template: ClassVar[Path | None] = None  # used if the tokenizer has none
-    plain_prompt_start: ClassVar[str | None] = (
-        None  # what the authors put first where there is no chat template
-    )
+    """The token that ends a chat reply."""
+    end_of_turn_text: ClassVar[str | None] = None
+    """A stop string for chat replies, for a model that ends them with several tokens."""
+    closing_token: ClassVar[str | None] = None
+    """A token that the tokenizer appends to every text. It is moved from the end of the prompt to
+    the end of a template or a scored continuation."""
+    plain_prompt_start: ClassVar[str | None] = None
+    """A token that the authors put before a prompt that has no chat template, and that the
+    tokenizer does not add. The benchmark and the evaluation add it."""
+    fallback_chat_template: ClassVar[Path | None] = None
+    """A Jinja file, for checkpoints whose tokenizer has no chat template."""
+    custom_tokenizer: ClassVar["type[PreTrainedTokenizerBase] | None"] = None
+    """A class to use in place of the checkpoint's remote code. It must have the name that
+    tokenizer_config.json gives as `tokenizer_class`."""
 
-    source: dict[str, Any]  # config.json, with the overrides
+    source: dict[str, Any]
+    """The fields of config.json with `--hf-overrides`, before `translate_fields`. Not declared."""
+
+    # A family may override the next three methods.
 
     @classmethod
-    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """From config.json's fields to those that the network reads."""
+    def matches(cls, fields: Mapping[str, Any], model_name: str) -> bool:
+        """Whether a checkpoint belongs to this family.
+
+        `fields` is its config.json, and `model_name` its Hub id or path. Override this to tell
+        apart families that share an architecture, by a config key or by the name. Those must have
+        the same `vllm_model` and `module_renames`, and the first match in `FAMILIES` wins.
+        """
+        architectures = fields.get("architectures") or ()
+        return any(name in cls.architecture_names for name in architectures)
+
+    @classmethod
+    def translate_fields(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Turn the fields of config.json into those that `vllm_model` reads.
+
+        `fields` is a copy, and may be changed. Raise `unsupported_error` for a variant that
+        `required_fields` can't describe.
+        """
         return fields
 
-    @classmethod
-    def registered_architectures(cls) -> tuple[str, ...]:
-        return (cls.opt_in_architecture,) if cls.opt_in_architecture else cls.architecture_names
-
     def default_options(self) -> RequestOptions:
+        """The decoding options that apply where neither the server nor the request sets them."""
         return DEFAULT_OPTIONS
 
     @classmethod
-    def from_dict(cls, fields: dict[str, Any], **settings: Any) -> Any:
-        fields, named = fields.get("source", fields), set(fields.get("architectures") or ())
-        kin = (
-            family for family in ModelFamily.__subclasses__() if family.model_type == cls.model_type
-        )
-        family: Any = next(
-            (family for family in kin if named & set(family.architecture_names)), cls
-        )
-        if named and not named & set(family.architecture_names):
-            raise unsupported_error(
-                f"the architecture {', '.join(sorted(named))} of model type {cls.model_type!r}"
-            )
-        for name, value in family.required.items():
+    def registered_architectures(cls) -> tuple[str, ...]:
+        """The names under which the family is in vLLM's model registry."""
+        if cls.opt_in_architecture:
+            return (cls.opt_in_architecture,)
+        return cls.architecture_names
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any], **kwargs: Any) -> Self:
+        """Build the config from the fields of config.json. This overrides transformers' method."""
+        fields = fields.get("source", fields)  # The output of `to_dict` is translated already.
+        for name, value in cls.required_fields.items():
             if fields.get(name) not in (None, value):
-                raise unsupported_error(f"{family.title} with {name}={fields[name]!r:.80}")
-        translated = family.translate(copy.deepcopy(fields)) | {"source": fields}
-        if family.opt_in_architecture:
-            translated["architectures"] = [family.opt_in_architecture]
-        return super(ModelFamily, family).from_dict(translated, **settings)  # type: ignore[misc]
+                raise unsupported_error(f"{cls.title} with {name}={fields[name]!r:.80}")
+        translated = cls.translate_fields(copy.deepcopy(fields))
+        translated["source"] = fields
+        if cls.opt_in_architecture:
+            translated["architectures"] = [cls.opt_in_architecture]
+        return super().from_dict(translated, **kwargs)  # type: ignore[misc]
 
-    def update(self, changes: dict[str, Any]) -> None:
-        """An override acts as the same edit of config.json would, on all that is derived from it too."""
-        before, after = (
-            vars(self.from_dict(source)) for source in (self.source, self.source | changes)
-        )
-        vars(self).update(
-            {
-                name: value
-                for name, value in after.items()
-                if name not in before or before[name] != value
-            }
-        )
+    def update(self, overrides: dict[str, Any]) -> None:
+        """Apply `--hf-overrides` as an edit of config.json, so that derived fields follow."""
+        before = vars(self.from_dict(self.source))
+        after = vars(self.from_dict(self.source | overrides))
+        # Only the differences are copied, because vLLM has set attributes of its own by now.
+        for name, value in after.items():
+            if name not in before or before[name] != value:
+                vars(self)[name] = value
 
     @classmethod
-    def network_name(cls, name: str) -> str:
-        return _rename(name, cls.renames.items())
+    def to_vllm_name(cls, checkpoint_name: str) -> str:
+        return rename(checkpoint_name, cls.module_renames)
 
     @classmethod
-    def checkpoint_name(cls, name: str) -> str:
-        return _rename(name, ((new, old) for old, new in cls.renames.items()))
+    def to_checkpoint_name(cls, vllm_name: str) -> str:
+        return rename(vllm_name, {new: old for old, new in cls.module_renames.items()})
 
 
-@functools.cache
-def rename_pattern(old: str, new: str) -> tuple[re.Pattern, str]:
-    return re.compile("^" + re.escape(old).replace(r"\*", r"(\d+)") + r"(?=\.|$)"), new.replace(
-        "*", r"\1"
-    )
-
-
-def _rename(name: str, pairs: Iterable[tuple[str, str]]) -> str:
-    for pair in pairs:
-        pattern, replacement = rename_pattern(*pair)
-        if pattern.match(name):
-            return pattern.sub(replacement, name)
-    return name
-
-
-def is_blockserve_model(model_config: Any) -> bool:
+def is_blockserve_model(model_config: "ModelConfig | None") -> bool:
     return isinstance(getattr(model_config, "hf_config", None), ModelFamily)
 
 
-def has_sliding_window(hf_config: Any) -> bool:
+def has_sliding_window(hf_config: "PretrainedConfig") -> bool:
     return "sliding_attention" in (getattr(hf_config, "layer_types", None) or ())
 
 
 def unsupported_error(what: str) -> ValueError:
+    """An error that says what is not supported, and lists the families that are."""
     titles = ", ".join(family.title for family in ModelFamily.__subclasses__())
     return ValueError(
         f"{what} is not supported by vllm-blockserve, which serves {titles} and their fine-tunes"
     )
 
 
-def get_server_options(vllm_config: Any) -> ServerOptions:
-    return parse_server_options(
-        vllm_config.additional_config, vllm_config.model_config.hf_config.default_options()
+def get_server_options(vllm_config: "VllmConfig") -> ServerOptions:
+    """The options from `--additional-config`, over the family's defaults."""
+    family = vllm_config.model_config.hf_config
+    return parse_server_options(vllm_config.additional_config, family.default_options())
+
+
+def get_model_spec(vllm_config: "VllmConfig") -> ModelSpec:
+    """The family's declaration and the engine's limits, for code that does not import vLLM."""
+    family = vllm_config.model_config.hf_config
+    scheduler_config = vllm_config.scheduler_config
+    token_budget = (
+        scheduler_config.max_num_scheduled_tokens or scheduler_config.max_num_batched_tokens
     )
-
-
-def get_model_spec(vllm_config: Any) -> ModelSpec:
-    family, limits = vllm_config.model_config.hf_config, vllm_config.scheduler_config
-    budget = limits.max_num_scheduled_tokens or limits.max_num_batched_tokens
-    chunk = min(limits.long_prefill_token_threshold or budget // CHUNKS_IN_BUDGET, budget)
+    max_prefill_chunk = token_budget
+    if scheduler_config.enable_chunked_prefill:
+        default_chunk = int(token_budget * DEFAULT_PREFILL_SHARE)
+        chunk = scheduler_config.long_prefill_token_threshold or default_chunk
+        max_prefill_chunk = min(chunk, token_budget)
     return ModelSpec(
-        family.mask_token_id, vllm_config.model_config.max_model_len, family.logit_shift, family.scheme,
-        family.strict_threshold, family.supports_editing, family.scores_with_end_of_text, family.title,
-        budget, chunk if limits.enable_chunked_prefill else budget,
-    )  # fmt: skip
+        mask_id=family.mask_token_id,
+        max_model_len=vllm_config.model_config.max_model_len,
+        logit_shift=family.logit_shift,
+        scheme=family.scheme,
+        strict_threshold=family.strict_threshold,
+        supports_editing=family.supports_editing,
+        scores_with_end_of_text=family.scores_with_end_of_text,
+        title=family.title,
+        token_budget=token_budget,
+        max_prefill_chunk=max_prefill_chunk,
+    )

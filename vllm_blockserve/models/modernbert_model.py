@@ -21,9 +21,12 @@ class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
 
     def __init__(self, *, vllm_config: VllmConfig, prefix: str = "") -> None:
         super().__init__()
-        self.config = config = vllm_config.model_config.hf_config
-        self.model = ModernBertModel(vllm_config=vllm_config, prefix=maybe_prefix(prefix, "model"))
-        for name, module in list(self.model.named_modules(prefix=maybe_prefix(prefix, "model"))):
+        config = vllm_config.model_config.hf_config
+        self.config = config
+
+        model_prefix = maybe_prefix(prefix, "model")
+        self.model = ModernBertModel(vllm_config=vllm_config, prefix=model_prefix)
+        for name, module in list(self.model.named_modules(prefix=model_prefix)):
             if isinstance(module, ModernBertAttention):
                 _use_paged_attention(module, name, vllm_config)
 
@@ -48,7 +51,8 @@ class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
         intermediate_tensors: None = None,
         inputs_embeds: None = None,
     ) -> Tensor:
-        # The prediction head is not linear, and guidance needs `compute_logits` to be.
+        # Guidance combines hidden states, so `compute_logits` must be linear. The prediction head
+        # is not, and so it is applied here.
         return self.head(self.model(input_ids, positions))
 
     def compute_logits(self, hidden_states: Tensor) -> Tensor:
@@ -74,9 +78,10 @@ def _use_paged_attention(module: ModernBertAttention, prefix: str, vllm_config: 
         per_layer_sliding_window=encoder_attention.sliding_window,
         prefix=f"{prefix}.attn",
     )
-    # The kernel keeps the window. The KV cache manager must not know of it, or it would free the
-    # pages behind the window, which the next refresh writes again.
-    module.attn.window_radius = (
-        encoder_attention.sliding_window and encoder_attention.sliding_window - 1
-    )
-    module.attn.sliding_window = None
+    module.attn.window_radius = None
+    if encoder_attention.sliding_window:
+        # The attention kernel has been given the window. The KV cache manager must not see it, or
+        # it would free the pages behind the window, which the next refresh writes again.
+        module.attn.sliding_window = None
+        # How many positions a token sees on each side. The worker reads this.
+        module.attn.window_radius = encoder_attention.sliding_window - 1

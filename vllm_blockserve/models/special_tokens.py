@@ -1,54 +1,58 @@
-"""The ids of the mask and of the tokens that end a reply, which the configs give only in part."""
+"""Find the mask token and the tokens that end a reply. config.json names only some of them."""
 
-from typing import Any
+from transformers import PretrainedConfig
+from vllm.config import ModelConfig
+from vllm.tokenizers import TokenizerLike, cached_get_tokenizer
 
-from vllm.tokenizers import cached_get_tokenizer
 
-
-def get_tokenizer(model_config: Any) -> Any:
-    """Also under --skip-tokenizer-init, since replies must still end."""
+def get_tokenizer(model_config: ModelConfig) -> TokenizerLike:
+    """The model's tokenizer, even with --skip-tokenizer-init: replies need their end tokens."""
     return cached_get_tokenizer(model_config.tokenizer, revision=model_config.tokenizer_revision)
 
 
-def resolve_mask_token_id(model_config: Any) -> None:
+def resolve_mask_token_id(model_config: ModelConfig) -> None:
+    """Validate `hf_config.mask_token_id`. If it is missing, set it from the tokenizer first."""
     config = model_config.hf_config
     if getattr(config, "mask_token_id", None) is None and config.mask_tokens:
-        config.mask_token_id = mask_id(config, get_tokenizer(model_config))
-    mask, vocab_size = getattr(config, "mask_token_id", None), config.vocab_size
-    if not isinstance(mask, int):
-        in_tokenizer = f", and no token {' or '.join(config.mask_tokens)} in its tokenizer" * bool(
-            config.mask_tokens
-        )
+        vocab = get_tokenizer(model_config).get_vocab()
+        token_ids = (vocab[token] for token in config.mask_tokens if token in vocab)
+        config.mask_token_id = next(token_ids, None)
+
+    mask_id = getattr(config, "mask_token_id", None)
+    if not isinstance(mask_id, int):
+        problem = f"{model_config.model} has no mask_token_id in its config.json"
+        if config.mask_tokens:
+            problem += f", and no token {' or '.join(config.mask_tokens)} in its tokenizer"
+        raise ValueError(f"{problem}; give one in --hf-overrides")
+    if not 0 <= mask_id < config.vocab_size:
         raise ValueError(
-            f"{model_config.model} has no mask_token_id in its config.json{in_tokenizer}; give one in --hf-overrides"
-        )
-    if not 0 <= mask < vocab_size:
-        raise ValueError(
-            f"mask_token_id={mask} is no token of {model_config.model}, whose vocab_size is {vocab_size}"
+            f"mask_token_id={mask_id} is no token of {model_config.model}, whose vocab_size is "
+            f"{config.vocab_size}; correct it in config.json or in --hf-overrides"
         )
 
 
-def mask_id(config: Any, tokenizer: Any) -> int | None:
-    vocabulary = tokenizer.get_vocab()
-    return next((vocabulary[name] for name in config.mask_tokens if name in vocabulary), None)
-
-
-def find_end_token_ids(config: Any, tokenizer: Any) -> tuple[int, list[int]]:
-    """End-of-text, and all at which a reply ends: that, end-of-turn, and the padding that some fine-tunes write."""
-    vocabulary, named = tokenizer.get_vocab(), getattr(config, "eos_token_id", None)
-    ids = [vocabulary.get(config.end_of_text), *(named if isinstance(named, list) else [named])]
-    ids += [
+def find_end_token_ids(config: PretrainedConfig, tokenizer: TokenizerLike) -> tuple[int, list[int]]:
+    """Return the id of end-of-text, and the sorted ids of all tokens that end a reply."""
+    vocab = tokenizer.get_vocab()
+    config_eos_ids = getattr(config, "eos_token_id", None)
+    if not isinstance(config_eos_ids, list):
+        config_eos_ids = [config_eos_ids]
+    # The first of these that the model has is its end-of-text.
+    candidates = [
+        vocab.get(config.end_of_text),
+        *config_eos_ids,
         tokenizer.eos_token_id,
-        vocabulary.get(config.end_of_turn),
-        getattr(tokenizer, "pad_token_id", None),
+        vocab.get(config.end_of_turn),
+        getattr(tokenizer, "pad_token_id", None),  # Some fine-tunes end a reply with padding.
     ]
-    found = [
-        token
-        for token in ids
-        if token not in (None, config.mask_token_id) and token < config.vocab_size
+    end_ids = [
+        token_id
+        for token_id in candidates
+        if token_id not in (None, config.mask_token_id) and token_id < config.vocab_size
     ]
-    if not found:
+    if not end_ids:
         raise ValueError(
-            "neither config.json nor the tokenizer names a token that ends a reply; set eos_token_id"
+            "neither config.json nor the tokenizer names a token that ends a reply; "
+            "set eos_token_id in --hf-overrides"
         )
-    return found[0], sorted(set(found))
+    return end_ids[0], sorted(set(end_ids))

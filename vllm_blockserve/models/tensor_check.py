@@ -1,125 +1,163 @@
-"""Hold a checkpoint to the tensors that its network needs.
+"""Check a checkpoint's tensors against the model while they load.
 
-vLLM's loaders overlook a missing projection, cut a large one to size, and report a wrong size with no name.
+vLLM's loaders overlook a missing part of a fused projection, cut an oversized tensor to fit, and
+report other wrong shapes without the tensor's name. A fine-tune that was saved wrongly would give
+poor text and no error.
 """
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
+from transformers import PretrainedConfig
+from vllm.config import VllmConfig
 from vllm.model_executor.layers.attention import Attention
 from vllm.model_executor.layers.linear import LinearBase, QKVParallelLinear
 from vllm.model_executor.layers.vocab_parallel_embedding import VocabParallelEmbedding
+from vllm.model_executor.utils import get_packed_modules_mapping
 
-Shapes = dict[str, tuple[int, ...]]
+Shapes = dict[str, tuple[int, ...]]  # By tensor name.
 
+LM_HEAD = "lm_head.weight"
+# Some checkpoints store these tables, which vLLM computes itself.
+ROTARY_TABLES = (".rotary_emb.inv_freq", ".rotary_emb.cos_cached", ".rotary_emb.sin_cached")
+# A quantized checkpoint has one of these in place of a layer's `weight`.
 PACKED_WEIGHTS = ("qweight", "weight_packed")
-# What a checkpoint may hold beyond the weights: tables that vLLM computes itself, and scales for an FP8 KV cache.
-UNUSED_ENDINGS = (".rotary_emb.inv_freq", ".rotary_emb.cos_cached", ".rotary_emb.sin_cached")
-KV_SCALES = ("k_scale", "v_scale", "q_scale")
-HEAD = "lm_head.weight"
+FP8_KV_SCALES = ("k_scale", "v_scale", "q_scale")
+MAX_NAMES_IN_ERROR = 8
 
 
 class TensorCheck:
-    def __init__(self, model: Any, quantized: bool) -> None:
-        self._config, self._quantized = model.config, quantized
-        self.shapes = _shapes(model)
+    """The tensors that one model expects, under vLLM's names and with their stored shapes."""
+
+    def __init__(self, model: nn.Module, vllm_config: VllmConfig) -> None:
+        self._config = vllm_config.model_config.hf_config
+        self._is_quantized = vllm_config.quant_config is not None
+        self.shapes = _expected_shapes(model, self._config)
         if self._config.tie_word_embeddings:
-            self.shapes.pop(HEAD, None)
+            self.shapes.pop(LM_HEAD, None)
 
     @contextmanager
-    def watching(
-        self, weights: Iterable[tuple[str, Tensor]], whole: bool
+    def checking(
+        self, weights: Iterable[tuple[str, Tensor]], require_all: bool
     ) -> Iterator[Iterator[tuple[str, Tensor]]]:
-        """Yields the tensors under the network's names. With `whole`, none may be missing."""
-        missing, last = set(self.shapes), "no tensor"
+        """Yield the weights under vLLM's names, to be loaded within this context.
 
-        def renamed() -> Iterator[tuple[str, Tensor]]:
-            nonlocal last
-            for stored, tensor in weights:
-                name, last = (
-                    self._config.network_name(stored),
-                    f"{stored} of size {list(tensor.shape)}",
-                )
-                if not name.endswith(UNUSED_ENDINGS) and not (
-                    name == HEAD and self._config.tie_word_embeddings
-                ):
-                    missing.discard(self._stands_for(stored, name, tensor))
-                    yield name, tensor
+        Each is checked as it is read, and a loader's error gets the name of the current tensor.
+        """
+        missing = set(self.shapes)
+        current = "no tensor"
+
+        def renamed_weights() -> Iterator[tuple[str, Tensor]]:
+            nonlocal current
+            for stored_name, tensor in weights:
+                current = f"{stored_name} of size {list(tensor.shape)}"
+                name = self._config.to_vllm_name(stored_name)
+                if self._is_redundant(name):
+                    continue
+                if expected_name := self._stands_for(stored_name, name, tensor):
+                    missing.discard(expected_name)
+                yield name, tensor
 
         try:
-            yield renamed()
+            yield renamed_weights()
         except (AssertionError, KeyError) as error:
             raise ValueError(
-                f"the checkpoint's {last} does not fit the network of its config: {error!r}"
+                f"the checkpoint's {current} does not fit the model of its config.json: {error!r}"
             ) from error
-        if missing and whole:
-            names = sorted(map(self._config.checkpoint_name, missing))
-            raise ValueError(f"the checkpoint lacks {len(names)} tensors: {', '.join(names[:8])}")
+        if missing and require_all:
+            names = sorted(map(self._config.to_checkpoint_name, missing))
+            listed = ", ".join(names[:MAX_NAMES_IN_ERROR])
+            raise ValueError(f"the checkpoint lacks {len(names)} tensors: {listed}")
 
-    def _stands_for(self, stored: str, name: str, tensor: Tensor) -> str | None:
-        module, _, kind = name.rpartition(".")
+    def _is_redundant(self, name: str) -> bool:
+        if name == LM_HEAD:
+            return self._config.tie_word_embeddings
+        return name.endswith(ROTARY_TABLES)
+
+    def _stands_for(self, stored_name: str, name: str, tensor: Tensor) -> str | None:
+        """Check one tensor, and return the name of the expected tensor that it provides.
+
+        That is None for the other tensors of a quantized layer, such as its scales.
+        """
         if name in self.shapes:
-            packed = self._quantized and tensor.element_size() == 1
-            if tuple(tensor.shape) != self.shapes[name] and not packed:
-                raise ValueError(
-                    f"the checkpoint's {stored} has size {list(tensor.shape)}, and its config.json asks for "
-                    f"{list(self.shapes[name])}; correct the sizes there, such as vocab_size, or in --hf-overrides"
-                )
+            self._check_shape(stored_name, tensor, self.shapes[name])
             return name
-        if self._quantized and (f"{module}.weight" in self.shapes or kind in KV_SCALES):
-            return f"{module}.weight" if kind in PACKED_WEIGHTS else None
-        advice = "; serve an adapter with --enable-lora, or merge it" * (
-            "lora_" in name or ".base_layer." in name
-        )
-        raise ValueError(
-            f"the checkpoint has the tensor {stored}, which {self._config.title} lacks{advice}"
-        )
+
+        module_name, _, param_name = name.rpartition(".")
+        weight_name = f"{module_name}.weight"
+        if self._is_quantized and (weight_name in self.shapes or param_name in FP8_KV_SCALES):
+            return weight_name if param_name in PACKED_WEIGHTS else None
+
+        message = f"the checkpoint has the tensor {stored_name}, which {self._config.title} lacks"
+        if "lora_" in name or ".base_layer." in name:
+            message += "; serve a LoRA with --enable-lora, or merge it into the weights"
+        raise ValueError(message)
+
+    def _check_shape(self, stored_name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+        may_be_packed = self._is_quantized and tensor.element_size() == 1
+        if tuple(tensor.shape) != shape and not may_be_packed:
+            raise ValueError(
+                f"the checkpoint's {stored_name} has size {list(tensor.shape)}, and its "
+                f"config.json asks for {list(shape)}; correct the sizes there, such as "
+                "vocab_size, or in --hf-overrides"
+            )
 
 
-def _shapes(model: Any) -> Shapes:
-    """Of each tensor, before vLLM fuses, shards or quantizes it."""
-    config, shapes = model.config, Shapes()
+def _expected_shapes(model: nn.Module, config: PretrainedConfig) -> Shapes:
+    """The shape of each tensor before vLLM fuses, shards or quantizes it."""
+    packed_modules_mapping = get_packed_modules_mapping(model)
+    shapes: Shapes = {}
     for name, module in model.named_modules():
         if name.endswith(".experts"):
-            inner, outer = config.moe_intermediate_size, config.hidden_size
-            for expert in range(config.num_experts):
-                for part, shape in (
-                    ("gate", (inner, outer)),
-                    ("up", (inner, outer)),
-                    ("down", (outer, inner)),
-                ):
-                    shapes[f"{name}.{expert}.{part}_proj.weight"] = shape
+            shapes |= _expert_shapes(name, config)
         elif isinstance(module, LinearBase):
-            shapes |= _linear_shapes(name, module, model.packed_modules_mapping)
+            shapes |= _linear_shapes(name, module, packed_modules_mapping)
         elif isinstance(module, VocabParallelEmbedding):
-            shapes[f"{name}.weight"] = module.org_vocab_size, module.embedding_dim
+            shapes[f"{name}.weight"] = (module.org_vocab_size, module.embedding_dim)
             if getattr(module, "bias", None) is not None:
                 shapes[f"{name}.bias"] = (module.org_vocab_size,)
         elif ".experts." not in name and not isinstance(module, Attention):
-            shapes |= {
-                own: tuple(weight.shape)
-                for own, weight in module.named_parameters(name, recurse=False)
-            }
+            for param_name, param in module.named_parameters(prefix=name, recurse=False):
+                shapes[param_name] = tuple(param.shape)
     return shapes
 
 
-def _linear_shapes(name: str, layer: Any, packed: dict[str, list[str]]) -> Shapes:
-    parent, _, own = name.rpartition(".")
-    parts, sizes = packed.get(own, [own]), getattr(layer, "output_sizes", [layer.output_size])
-    if isinstance(
-        layer, QKVParallelLinear
-    ):  # Its own sizes count a KV head once for each device that holds it.
-        sizes = [
-            layer.head_size * heads
-            for heads in (layer.total_num_heads, *[layer.total_num_kv_heads] * 2)
-        ]
-    shapes = Shapes()
-    for part, size in zip(parts, sizes if len(parts) > 1 else [sum(sizes)]):
-        shapes[f"{parent}.{part}.weight"] = size, layer.input_size
+def _expert_shapes(name: str, config: PretrainedConfig) -> Shapes:
+    hidden_size = config.hidden_size
+    intermediate_size = config.moe_intermediate_size
+    shapes: Shapes = {}
+    for expert in range(config.num_experts):
+        shapes[f"{name}.{expert}.gate_proj.weight"] = (intermediate_size, hidden_size)
+        shapes[f"{name}.{expert}.up_proj.weight"] = (intermediate_size, hidden_size)
+        shapes[f"{name}.{expert}.down_proj.weight"] = (hidden_size, intermediate_size)
+    return shapes
+
+
+def _linear_shapes(
+    name: str, layer: LinearBase, packed_modules_mapping: dict[str, list[str]]
+) -> Shapes:
+    """The shapes of a linear layer, which a checkpoint may store as several projections."""
+    parent_name, _, layer_name = name.rpartition(".")
+    projections = packed_modules_mapping.get(layer_name, [layer_name])
+    output_sizes = _output_sizes(layer)
+    if len(projections) == 1:
+        output_sizes = [sum(output_sizes)]
+
+    shapes: Shapes = {}
+    for projection, output_size in zip(projections, output_sizes):
+        shapes[f"{parent_name}.{projection}.weight"] = (output_size, layer.input_size)
         if layer.bias is not None:
-            shapes[f"{parent}.{part}.bias"] = (size,)
+            shapes[f"{parent_name}.{projection}.bias"] = (output_size,)
     if getattr(layer, "expert_bias", None) is not None:
         shapes[f"{name}.expert_bias"] = (layer.output_size,)
     return shapes
+
+
+def _output_sizes(layer: LinearBase) -> list[int]:
+    if isinstance(layer, QKVParallelLinear):
+        # Its own `output_sizes` count a KV head once for each rank that holds a replica of it.
+        query_size = layer.total_num_heads * layer.head_size
+        kv_size = layer.total_num_kv_heads * layer.head_size
+        return [query_size, kv_size, kv_size]
+    return getattr(layer, "output_sizes", [layer.output_size])

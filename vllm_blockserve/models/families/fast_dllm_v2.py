@@ -1,4 +1,4 @@
-"""Fast-dLLM v2: Qwen2's computation, block-causal, with shifted logits and sub-blocks."""
+"""Fast-dLLM v2: Qwen2 with block-causal attention and shifted logits, decoded in sub-blocks."""
 
 from transformers import Qwen2Config
 
@@ -8,12 +8,12 @@ from vllm_blockserve.models.family import ModelFamily
 
 
 class FastDLLMConfig(ModelFamily, Qwen2Config):
-    model_type = "Fast_dLLM_Qwen"
     title = "Fast-dLLM v2"
     architecture_names = ("Fast_dLLM_QwenForCausalLM",)
-    network = "vllm.model_executor.models.llama:LlamaForCausalLM"
-    qkv_bias = True  # With this, vLLM's Llama layer is Qwen2's.
-    required = {"use_sliding_window": False}
+    model_type = "Fast_dLLM_Qwen"
+    vllm_model = "vllm.model_executor.models.llama:LlamaForCausalLM"
+    qkv_bias = True  # vLLM's Llama reads this, and is then the same model as Qwen2.
+    required_fields = {"use_sliding_window": False}
     scheme = SubBlocks()
     logit_shift = 1
     strict_threshold = True

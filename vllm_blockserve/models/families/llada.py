@@ -1,4 +1,4 @@
-"""LLaDA: Llama's computation under other names."""
+"""LLaDA: Llama with bidirectional attention, under other names for its fields and modules."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from transformers import LlamaConfig
 
 from vllm_blockserve.models.family import ModelFamily
 
-LLAMA_FIELDS = {
+LLAMA_FIELD_NAMES = {
     "d_model": "hidden_size",
     "n_layers": "num_hidden_layers",
     "n_heads": "num_attention_heads",
@@ -15,61 +15,52 @@ LLAMA_FIELDS = {
     "max_sequence_length": "max_position_embeddings",
     "weight_tying": "tie_word_embeddings",
 }
-LAYER_MODULES = {
-    "attn_norm": "input_layernorm",
-    "q_proj": "self_attn.q_proj",
-    "k_proj": "self_attn.k_proj",
-    "v_proj": "self_attn.v_proj",
-    "attn_out": "self_attn.o_proj",
-    "ff_norm": "post_attention_layernorm",
-    "ff_proj": "mlp.gate_proj",
-    "up_proj": "mlp.up_proj",
-    "ff_out": "mlp.down_proj",
-}
-UNUSED = (
-    "alibi",
-    "include_bias",
-    "include_qkv_bias",
-    "attention_layer_norm",
-    "input_emb_norm",
-    "scale_logits",
-)
 
 
 class LLaDAConfig(ModelFamily, LlamaConfig):
-    model_type = "llada"
     title = "LLaDA"
     architecture_names = ("LLaDAModelLM",)
-    network = "vllm_blockserve.worker.cpu.last_layer:SkippingLlama"
-    renames = {
+    model_type = "llada"
+    vllm_model = "vllm.model_executor.models.llama:LlamaForCausalLM"
+    module_renames = {
         "model.transformer.wte": "model.embed_tokens",
         "model.transformer.ln_f": "model.norm",
         "model.transformer.ff_out": "lm_head",
-        **{
-            f"model.transformer.blocks.*.{old}": f"model.layers.*.{new}"
-            for old, new in LAYER_MODULES.items()
-        },
+        "model.transformer.blocks.*.attn_norm": "model.layers.*.input_layernorm",
+        "model.transformer.blocks.*.q_proj": "model.layers.*.self_attn.q_proj",
+        "model.transformer.blocks.*.k_proj": "model.layers.*.self_attn.k_proj",
+        "model.transformer.blocks.*.v_proj": "model.layers.*.self_attn.v_proj",
+        "model.transformer.blocks.*.attn_out": "model.layers.*.self_attn.o_proj",
+        "model.transformer.blocks.*.ff_norm": "model.layers.*.post_attention_layernorm",
+        "model.transformer.blocks.*.ff_proj": "model.layers.*.mlp.gate_proj",
+        "model.transformer.blocks.*.up_proj": "model.layers.*.mlp.up_proj",
+        "model.transformer.blocks.*.ff_out": "model.layers.*.mlp.down_proj",
     }
-    required = {
+    required_fields = {
         "block_type": "llama",
         "activation_type": "silu",
         "layer_norm_type": "rms",
         "rope": True,
+        "alibi": False,
+        "include_bias": False,
+        "include_qkv_bias": False,
+        "attention_layer_norm": False,
+        "input_emb_norm": False,
+        "scale_logits": False,
     }
-    required |= dict.fromkeys(UNUSED, False)
-    attribute_map = LLAMA_FIELDS  # For --hf-overrides as a function, which sets attributes.
+    # transformers' aliases, for an `hf_overrides` function that sets attributes by LLaDA's names.
+    attribute_map = LLAMA_FIELD_NAMES
     end_of_turn = "<|eot_id|>"
 
     @classmethod
-    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        for name, llama_name in LLAMA_FIELDS.items():
-            if (value := fields.pop(name, None)) is not None:
+    def translate_fields(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        for llada_name, llama_name in LLAMA_FIELD_NAMES.items():
+            value = fields.pop(llada_name, None)
+            if value is not None:
                 fields.setdefault(llama_name, value)
-        # Resizing the embeddings updates vocab_size alone.
-        fields["vocab_size"] = max(
-            fields.get("vocab_size") or 0, fields.pop("embedding_size", None) or 0
-        )
-        # The checkpoints name no dtype, and hold bfloat16.
-        return fields | {
-            "dtype": fields.pop("torch_dtype", None) or fields.get("dtype") or "bfloat16"
-        }
+        # The embeddings are padded to embedding_size, but resizing them updates vocab_size alone.
+        embedding_size = fields.pop("embedding_size", None) or 0
+        fields["vocab_size"] = max(fields.get("vocab_size") or 0, embedding_size)
+        # The published checkpoints name no dtype, and hold bfloat16.
+        fields["dtype"] = fields.pop("torch_dtype", None) or fields.get("dtype") or "bfloat16"
+        return fields

@@ -1,4 +1,4 @@
-"""LLaDA2.0 and 2.1: Bailing's mixture of experts, with block-causal attention."""
+"""LLaDA2.0 and 2.1: the MoE model Bailing V2, with block-causal attention."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from vllm_blockserve.models.family import ModelFamily, unsupported_error
 
 
 class LLaDA2Config(ModelFamily, PretrainedConfig):
-    model_type = "llada2_moe"
     title = "LLaDA2"
     architecture_names = ("LLaDA2MoeModelLM",)
-    network = "vllm.model_executor.models.bailing_moe:BailingMoeV2ForCausalLM"
-    required = {"use_sliding_window": False}
+    model_type = "llada2_moe"
+    vllm_model = "vllm.model_executor.models.bailing_moe:BailingMoeV2ForCausalLM"
+    required_fields = {"use_sliding_window": False}
     scheme = BlockCausal()
     strict_threshold = True
     supports_editing = True
@@ -22,11 +22,12 @@ class LLaDA2Config(ModelFamily, PretrainedConfig):
     end_of_turn = "<|role_end|>"
 
     @classmethod
-    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def translate_fields(cls, fields: dict[str, Any]) -> dict[str, Any]:
         if "expert_capacity" in fields:
             raise unsupported_error("LLaDA2.2, which routes whole blocks to its experts,")
-        # The configs leave the norms to their class's default, and name a window that they don't use.
-        return {"use_qk_norm": True} | fields | {"sliding_window": None}
+        fields.setdefault("use_qk_norm", True)  # The default of the authors' config class.
+        fields["sliding_window"] = None  # The configs name a window that the model does not use.
+        return fields
 
     def default_options(self) -> RequestOptions:
         return RequestOptions(threshold=0.95)

@@ -1,4 +1,4 @@
-"""LLaDA-MoE: Qwen3's mixture of experts, decoded as LLaDA is."""
+"""LLaDA-MoE: Qwen3-MoE with bidirectional attention."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from vllm_blockserve.models.family import ModelFamily, unsupported_error
 
 
 class LLaDAMoEConfig(ModelFamily, Qwen3MoeConfig):
-    model_type = "llada"
     title = "LLaDA-MoE"
     architecture_names = ("LLaDAMoEModel", "LLaDAMoEModelLM")
-    network = "vllm.model_executor.models.qwen3_moe:Qwen3MoeForCausalLM"
-    required = {
+    model_type = "llada"
+    vllm_model = "vllm.model_executor.models.qwen3_moe:Qwen3MoeForCausalLM"
+    required_fields = {
         "shared_expert_intermediate_size": 0,
         "moe_router_enable_expert_bias": False,
         "moe_router_score_function": "softmax",
@@ -23,12 +23,12 @@ class LLaDAMoEConfig(ModelFamily, Qwen3MoeConfig):
     end_of_turn = "<|role_end|>"
 
     @classmethod
-    def translate(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def translate_fields(cls, fields: dict[str, Any]) -> dict[str, Any]:
         if 0 in (fields.get("moe_layer_freq") or ()):
             raise unsupported_error(f"{cls.title} with dense layers (a 0 in moe_layer_freq)")
         return fields | {
             "moe_intermediate_size": fields["expert_intermediate_size"],
-            "decoder_sparse_step": 1,
+            "decoder_sparse_step": 1,  # Every layer is an MoE layer.
             "norm_topk_prob": bool(fields.get("norm_topk_prob")),
             "shared_expert_intermediate_size": 0,
         }

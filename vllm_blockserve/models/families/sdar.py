@@ -1,4 +1,4 @@
-"""SDAR: Qwen3's computation, with block-causal attention."""
+"""SDAR: Qwen3 with block-causal attention."""
 
 from transformers import Qwen3Config
 
@@ -8,11 +8,11 @@ from vllm_blockserve.models.family import ModelFamily
 
 
 class SDARConfig(ModelFamily, Qwen3Config):
-    model_type = "sdar"
     title = "SDAR"
     architecture_names = ("SDARForCausalLM",)
-    network = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
-    required = {"use_sliding_window": False}
+    model_type = "sdar"
+    vllm_model = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
+    required_fields = {"use_sliding_window": False}
     scheme = BlockCausal()
     strict_threshold = True
     inherits_sampling_defaults = True

@@ -1,29 +1,44 @@
-"""Keep a busy worker's memory small, and its pages mapped."""
+"""Memory settings for a CPU worker's process."""
 
 import ctypes
 import os
 import platform
 
-# The parameters of glibc's mallopt.
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-KEPT_BYTES = 2**29
+ONEDNN_CACHE_CAPACITY = 32
+
+# Parameters of glibc's mallopt.
+M_TRIM_THRESHOLD = -1
+M_MMAP_THRESHOLD = -3
+MAX_KEPT_BYTES = 512 * 2**20
 
 
 def bound_kernel_cache() -> None:
-    """oneDNN keeps a kernel for each number of tokens, and nearly every pass has a new one. Call before its first use.
+    """Limit oneDNN's cache of compiled kernels. This must be called before its first use.
 
-    With its default of 1,024 entries, a busy worker grows by hundreds of megabytes.
+    oneDNN compiles a kernel for each number of tokens, and nearly every forward pass has a new
+    one. With the default of 1,024 entries, a busy worker grows by hundreds of megabytes.
     """
-    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "32")
+    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", str(ONEDNN_CACHE_CAPACITY))
+    # TODO: Move this call to CpuWorker.load_model.
+    from vllm_blockserve.worker.cpu import model
+
+    model.install_optimizations()
 
 
 def keep_freed_memory() -> None:
-    """glibc gives large activations back to the system at once, so every layer would fault their pages in again."""
-    tuned = any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)
-    if (
-        platform.libc_ver()[0] == "glibc"
-        and not tuned
-        and "malloc" not in os.environ.get("GLIBC_TUNABLES", "")
-    ):
-        for parameter in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
-            ctypes.CDLL(None).mallopt(parameter, KEPT_BYTES)
+    """Make glibc keep freed memory for reuse, unless the user has tuned its allocator.
+
+    By default it returns large activations to the system at once, so every layer pays for their
+    page faults again.
+    """
+    if platform.libc_ver()[0] != "glibc" or _user_tuned_malloc():
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_TRIM_THRESHOLD, MAX_KEPT_BYTES)
+    libc.mallopt(M_MMAP_THRESHOLD, MAX_KEPT_BYTES)
+
+
+def _user_tuned_malloc() -> bool:
+    if "malloc" in os.environ.get("GLIBC_TUNABLES", ""):
+        return True
+    return any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)

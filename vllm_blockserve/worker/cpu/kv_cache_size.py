@@ -1,41 +1,58 @@
-"""The size of the KV pool on a CPU."""
+"""The default size of the KV cache on a CPU."""
 
 import os
-from typing import Any
 
-from vllm.config import CacheConfig
+from vllm.config import CacheConfig, VllmConfig
+from vllm.utils.mem_constants import GiB_bytes
 
-CPU_KV_BYTES = 2 * 2**30
-LEAST_CONTEXT = 4096
-# The smallest that CPU attention takes. It is as fast as vLLM's 128, and wastes less on short rows.
-CPU_PAGE_SIZE = 32
+DEFAULT_KV_CACHE_BYTES = 2 * GiB_bytes
+MIN_DEFAULT_MAX_MODEL_LEN = 4096
+# The smallest page that CPU attention takes. It is as fast as vLLM's default of 128 tokens, and
+# wastes less memory on short sequences.
+DEFAULT_PAGE_SIZE = 32
+# Beyond max_model_len tokens, for vLLM's null page and for a last page that is partly used.
+NUM_SPARE_PAGES = 2
 
 
-def size_pool(config: Any) -> None:
-    """vLLM's default takes nine tenths of the machine's memory, and fails if that much isn't free."""
-    cache, model = config.cache_config, config.model_config
-    if not cache.user_specified_block_size:
-        cache.block_size, cache.user_specified_block_size = CPU_PAGE_SIZE, True
-    sized = (
-        cache.kv_cache_memory_bytes
-        or cache.gpu_memory_utilization != CacheConfig.gpu_memory_utilization
-    )
-    if sized or os.environ.get("VLLM_CPU_KVCACHE_SPACE"):
+def size_pool(vllm_config: VllmConfig) -> None:
+    """Choose the page size and the size of the KV cache, where the user has not.
+
+    vLLM's default takes nine tenths of the machine's memory, and fails if that much isn't free.
+    """
+    cache_config = vllm_config.cache_config
+    model_config = vllm_config.model_config
+    scheduler_config = vllm_config.scheduler_config
+    if not cache_config.user_specified_block_size:
+        cache_config.block_size = DEFAULT_PAGE_SIZE
+        cache_config.user_specified_block_size = True  # Or the platform would overwrite it.
+    if _user_sized_kv_cache(cache_config):
         return
-    heads, layers = (
-        model.get_num_kv_heads(config.parallel_config),
-        model.hf_config.num_hidden_layers,
+
+    bytes_per_token = _kv_bytes_per_token(vllm_config)
+    user_set_max_model_len = model_config.original_max_model_len not in (None, -1)
+    # Without chunked prefill, the token budget has limited max_model_len already. With it, a
+    # single sequence of a model's whole context could take tens of gigabytes.
+    if scheduler_config.enable_chunked_prefill and not user_set_max_model_len:
+        limit = max(DEFAULT_KV_CACHE_BYTES // bytes_per_token, MIN_DEFAULT_MAX_MODEL_LEN)
+        model_config.max_model_len = min(model_config.max_model_len, limit)
+
+    tokens_per_seq = model_config.max_model_len + NUM_SPARE_PAGES * cache_config.block_size
+    bytes_per_seq = bytes_per_token * tokens_per_seq
+    num_bytes = min(DEFAULT_KV_CACHE_BYTES, bytes_per_seq * scheduler_config.max_num_seqs)
+    cache_config.kv_cache_memory_bytes = max(num_bytes, bytes_per_seq)
+
+
+def _user_sized_kv_cache(cache_config: CacheConfig) -> bool:
+    return bool(
+        cache_config.kv_cache_memory_bytes
+        or cache_config.gpu_memory_utilization != CacheConfig.gpu_memory_utilization
+        or os.environ.get("VLLM_CPU_KVCACHE_SPACE")
     )
-    token_bytes = 2 * layers * heads * model.get_head_size() * model.dtype.itemsize
-    if (
-        model.original_max_model_len in (None, -1)
-        and config.scheduler_config.enable_chunked_prefill
-    ):
-        # One row of the whole context of a newer model would take tens of gigabytes.
-        model.max_model_len = min(
-            model.max_model_len, max(CPU_KV_BYTES // token_bytes, LEAST_CONTEXT)
-        )
-    row_bytes = token_bytes * (model.max_model_len + 2 * cache.block_size)
-    cache.kv_cache_memory_bytes = max(
-        row_bytes, min(CPU_KV_BYTES, row_bytes * config.scheduler_config.max_num_seqs)
-    )
+
+
+def _kv_bytes_per_token(vllm_config: VllmConfig) -> int:
+    model_config = vllm_config.model_config
+    num_layers = model_config.hf_config.num_hidden_layers
+    num_kv_heads = model_config.get_num_kv_heads(vllm_config.parallel_config)
+    bytes_per_head = model_config.get_head_size() * model_config.dtype.itemsize
+    return 2 * num_layers * num_kv_heads * bytes_per_head  # Keys and values.

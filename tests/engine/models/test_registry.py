@@ -1,0 +1,133 @@
+"""How a checkpoint finds its family, and what the plugin leaves alone. No engine is started."""
+
+import json
+
+import pytest
+from toys import TOYS, toy_path
+from transformers import AutoConfig
+from transformers.models.auto.configuration_auto import CONFIG_MAPPING
+from transformers.models.auto.modeling_auto import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MASKED_LM_MAPPING,
+    MODEL_MAPPING,
+)
+from transformers.models.auto.tokenization_auto import REGISTERED_TOKENIZER_CLASSES
+from vllm import EngineArgs
+from vllm.model_executor.models.registry import _VLLM_MODELS
+from vllm.tokenizers import get_tokenizer
+from vllm.transformers_utils.config import _CONFIG_REGISTRY, HFConfigParser
+
+from vllm_blockserve import plugin
+from vllm_blockserve.models import registry
+from vllm_blockserve.models.families.dream import DreamTokenizer
+from vllm_blockserve.models.families.llada import LLaDAConfig
+from vllm_blockserve.models.families.llada_moe import LLaDAMoEConfig
+from vllm_blockserve.models.families.sdar import SDARConfig
+from vllm_blockserve.models.family import ModelFamily
+from vllm_blockserve.reference.config import ARCHITECTURES as REFERENCE_ARCHITECTURES
+
+REGISTERED_ARCHITECTURES = {
+    name for family in registry.FAMILIES for name in family.registered_architectures()
+}
+
+
+@pytest.fixture(autouse=True)
+def load_plugin():
+    plugin.register()
+
+
+def config_class(folder, **engine_args):
+    return type(EngineArgs(str(folder), **engine_args).create_model_config().hf_config)
+
+
+def test_families_that_share_a_model_type_are_told_apart_by_architecture():
+    assert config_class(toy_path("llada")) is LLaDAConfig
+    assert config_class(toy_path("llada-moe")) is LLaDAMoEConfig
+
+
+def test_the_architecture_counts_and_not_the_model_type(tmp_path):
+    folder = toy_path("sdar", copy_to=tmp_path, config={"model_type": "qwen3"})
+
+    assert config_class(folder) is SDARConfig
+
+
+def name_the_moe_architecture(config):
+    config.architectures = ["LLaDAMoEModel"]
+    return config
+
+
+@pytest.mark.parametrize(
+    "hf_overrides", [{"architectures": ["LLaDAMoEModel"]}, name_the_moe_architecture]
+)
+def test_the_architecture_may_come_from_overrides_alone(tmp_path, hf_overrides):
+    folder = toy_path("llada-moe", copy_to=tmp_path, config={"architectures": None})
+
+    assert config_class(folder, hf_overrides=hf_overrides) is LLaDAMoEConfig
+
+
+def test_a_family_can_match_by_a_config_key_or_by_the_models_name(tmp_path, monkeypatch):
+    class VariantConfig(SDARConfig):
+        @classmethod
+        def matches(cls, fields, model_name):
+            is_variant = "variant" in fields or model_name.endswith("-variant")
+            return is_variant and super().matches(fields, model_name)
+
+    monkeypatch.setattr(registry, "FAMILIES", (VariantConfig, *registry.FAMILIES))
+
+    assert config_class(toy_path("sdar")) is SDARConfig
+    assert config_class(toy_path("sdar"), hf_overrides={"variant": 1}) is VariantConfig
+    assert config_class(toy_path("sdar", copy_to=tmp_path / "sdar-variant")) is VariantConfig
+
+
+def test_an_architecture_that_vllm_serves_is_left_to_it_whatever_the_model_type():
+    fields = {"model_type": "sdar", "architectures": ["Qwen3ForCausalLM"]}
+
+    assert registry.find_family(fields, "model", opted_in=False) is None
+
+
+def test_no_model_of_vllms_is_replaced_except_nemotron():
+    assert REGISTERED_ARCHITECTURES & _VLLM_MODELS.keys() <= {"NemotronLabsDiffusionModel"}
+
+
+def test_no_config_or_model_class_is_registered_with_transformers():
+    for folder in TOYS.values():
+        HFConfigParser().parse(folder, trust_remote_code=False)
+
+    config_classes = [
+        *CONFIG_MAPPING._extra_content.values(),
+        *MODEL_MAPPING._extra_content,
+        *MODEL_FOR_CAUSAL_LM_MAPPING._extra_content,
+        *MODEL_FOR_MASKED_LM_MAPPING._extra_content,
+        *dict.values(_CONFIG_REGISTRY),  # vLLM passes these on to transformers.
+    ]
+    assert not any(ModelFamily in getattr(cls, "__mro__", ()) for cls in config_classes)
+
+
+def test_transformers_still_loads_a_checkpoints_own_config_class(tmp_path):
+    toy_path("dream", copy_to=tmp_path, config={"auto_map": {"AutoConfig": "remote.RemoteConfig"}})
+    (tmp_path / "remote.py").write_text(
+        "from transformers import Qwen2Config\n"
+        "class RemoteConfig(Qwen2Config):\n"
+        "    model_type = 'Dream'\n"
+    )
+    assert issubclass(config_class(tmp_path), ModelFamily)
+
+    config = AutoConfig.from_pretrained(tmp_path, trust_remote_code=True)
+
+    assert type(config).__name__ == "RemoteConfig"
+
+
+def test_a_custom_tokenizer_is_known_to_vllm_and_not_to_transformers(tmp_path):
+    config_file = toy_path("dream", copy_to=tmp_path) / "tokenizer_config.json"
+    remote_tokenizer = {
+        "tokenizer_class": "DreamTokenizer",
+        "auto_map": {"AutoTokenizer": ["tokenization_dream.DreamTokenizer", None]},
+    }
+    config_file.write_text(json.dumps(json.loads(config_file.read_text()) | remote_tokenizer))
+
+    assert isinstance(get_tokenizer(str(tmp_path)), DreamTokenizer)
+    assert "DreamTokenizer" not in REGISTERED_TOKENIZER_CLASSES
+
+
+def test_the_reference_model_knows_every_architecture():
+    assert REFERENCE_ARCHITECTURES.keys() == REGISTERED_ARCHITECTURES
