@@ -1,27 +1,31 @@
-"""`blockserve bench` on the true width with four layers, without two gains that the whole 8B model would not have.
+"""Run the `speed` experiment on a toy with LLaDA-8B's width and four layers.
 
-python scripts/true_width.py --requests 6
+    python scripts/true_width.py --requests 6
+
+The arguments go to `blockserve bench`. Two CPU optimizations are turned off, because they gain
+far more on four layers than on the real model's 32.
 """
 
 import sys
 
-from vllm_blockserve.cli import main
+from vllm_blockserve.cli.main import main
 from vllm_blockserve.tools import local_env
 
 
-def give_up_the_gains_of_few_layers() -> None:
+def disable_optimizations_for_few_layers() -> None:
+    # These import vLLM, which must come after `local_env.prepare`.
     from vllm_blockserve.worker.cpu import matmul
     from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
 
-    matmul.COPIES_SHARE = 0  # Float32 copies of 32 layers would not fit.
-    del (
-        SkippingLlama._init_model
-    )  # The last layer is a quarter of this model, and 3% of the true one.
+    # Keep no float32 copies of the weights. Those of 32 layers would not fit in memory.
+    matmul.COPIES_SHARE = 0
+    # Compute the whole last layer. It is a quarter of this model, and 3% of the real one.
+    del SkippingLlama._init_model
 
 
-# At import, since the benchmark measures in a process that it spawns.
+# The benchmark measures in a spawned process, which imports this file but does not call `main`.
 local_env.prepare(offline=True)
-give_up_the_gains_of_few_layers()
+disable_optimizations_for_few_layers()
 
 if __name__ == "__main__":
-    main.main(["bench", "toy-llada:wide", "--quick", "--experiments", "speed", *sys.argv[1:]])
+    main(["bench", "toy-llada:wide", "--quick", "--experiments", "speed", *sys.argv[1:]])

@@ -1,98 +1,105 @@
-"""Counted work as FLOPs and bytes: for the share of the matrix-product rate, and the H200 estimate."""
+"""A model's shape, and the FLOPs and memory traffic that follow from it for a forward pass."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 from vllm_blockserve.bench.trace import PassSize
 
-# NVIDIA's figures for the H200 SXM: dense bfloat16, which FP8 doubles, and memory bandwidth.
-H200_FLOPS, H200_BYTES = 989e12, 4.8e12
+if TYPE_CHECKING:
+    from transformers import PretrainedConfig
 
 
-class Network(NamedTuple):
-    width: int
-    layers: int
-    attention_width: int
-    kv_width: int
-    mlp_width: int  # with experts, of those that one token uses
-    words: int
-    idle_weights: int = 0  # of the other experts
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """The sizes of a transformer with gated MLPs. Norms and biases are too small to count."""
+
+    num_layers: int
+    hidden_size: int
+    q_size: int  # Over all heads.
+    kv_size: int
+    intermediate_size: int  # In an MoE model, over all the experts that one token uses.
+    vocab_size: int
+    num_inactive_weights: int = 0  # Of the experts that one token does not use.
 
     @classmethod
-    def of(cls, config: Any) -> "Network":
-        width, layers, mlp, idle = (
-            config.hidden_size,
-            config.num_hidden_layers,
-            config.intermediate_size,
-            0,
+    def of(cls, hf_config: "PretrainedConfig") -> Self:
+        num_layers = hf_config.num_hidden_layers
+        hidden_size = hf_config.hidden_size
+        num_heads = hf_config.num_attention_heads
+        head_size = getattr(hf_config, "head_dim", None) or hidden_size // num_heads
+
+        intermediate_size = hf_config.intermediate_size
+        num_inactive_weights = 0
+        if num_experts := getattr(hf_config, "num_experts", 0):
+            num_routed = hf_config.num_experts_per_tok
+            num_shared = getattr(hf_config, "num_shared_experts", 0)
+            intermediate_size = (num_routed + num_shared) * hf_config.moe_intermediate_size
+            # An expert has a gate, an up and a down projection.
+            num_expert_weights = 3 * hidden_size * hf_config.moe_intermediate_size
+            num_inactive_weights = num_layers * (num_experts - num_routed) * num_expert_weights
+
+        return cls(
+            num_layers=num_layers,
+            hidden_size=hidden_size,
+            q_size=head_size * num_heads,
+            kv_size=head_size * hf_config.num_key_value_heads,
+            intermediate_size=intermediate_size,
+            vocab_size=hf_config.vocab_size,
+            num_inactive_weights=num_inactive_weights,
         )
-        head_size = getattr(config, "head_dim", None) or width // config.num_attention_heads
-        if experts := getattr(config, "num_experts", 0):
-            mlp = (
-                config.num_experts_per_tok + getattr(config, "num_shared_experts", 0)
-            ) * config.moe_intermediate_size
-            idle = (
-                3
-                * layers
-                * width
-                * (experts - config.num_experts_per_tok)
-                * config.moe_intermediate_size
-            )
-        attention, kv = (
-            head_size * config.num_attention_heads,
-            head_size * config.num_key_value_heads,
-        )
-        return cls(width, layers, attention, kv, mlp, config.vocab_size, idle)
+
+    @property
+    def qkv_size(self) -> int:
+        return self.q_size + 2 * self.kv_size
 
     @property
     def layer_matrices(self) -> list[tuple[int, int]]:
-        """Outputs and inputs of a layer's products, the one for query, key and value first."""
-        width, attention, mlp = self.width, self.attention_width, self.mlp_width
+        """The shape of each weight of a layer, as (output size, input size)."""
         return [
-            (attention + 2 * self.kv_width, width),
-            (width, attention),
-            (2 * mlp, width),
-            (width, mlp),
+            (self.qkv_size, self.hidden_size),  # qkv_proj
+            (self.hidden_size, self.q_size),  # o_proj
+            (2 * self.intermediate_size, self.hidden_size),  # gate_up_proj
+            (self.hidden_size, self.intermediate_size),  # down_proj
         ]
 
     @property
+    def num_weights_per_layer(self) -> int:
+        return sum(output_size * input_size for output_size, input_size in self.layer_matrices)
+
+    @property
+    def num_lm_head_weights(self) -> int:
+        return self.vocab_size * self.hidden_size
+
+    @property
     def num_weights(self) -> int:
-        """Of the products."""
-        return self.layers * sum(a * b for a, b in self.layer_matrices) + self.words * self.width
+        """The weights in one token's matmuls: those of the layers and the LM head."""
+        return self.num_layers * self.num_weights_per_layer + self.num_lm_head_weights
 
     @property
     def stored_weights(self) -> int:
-        return self.num_weights + self.idle_weights + self.words * self.width
+        """The number of all weights, with the embedding and every expert."""
+        num_embedding_weights = self.vocab_size * self.hidden_size
+        return self.num_weights + self.num_inactive_weights + num_embedding_weights
 
-    def flops(self, size: PassSize, skipping: bool = False) -> int:
-        """Only what the engine does. With `skipping`, the last layer is for proposals alone once it has K and V."""
-        qkv, *rest = (outputs * inputs for outputs, inputs in self.layer_matrices)
-        last_tokens, last_pairs = (
-            (size.proposals, size.proposal_pairs) if skipping else (size.tokens, size.pairs)
-        )
-        products = size.tokens * (self.layers * qkv + (self.layers - 1) * sum(rest))
-        products += last_tokens * sum(rest) + size.proposals * self.words * self.width
-        return 2 * products + 4 * self.attention_width * (
-            (self.layers - 1) * size.pairs + last_pairs
-        )
+    def flops(self, size: PassSize, trims_last_layer: bool = False) -> int:
+        """The FLOPs of the engine's matmuls and attention in one forward pass.
 
-    def bytes_read(self, size: PassSize, number_bytes: int = 2) -> int:
-        return number_bytes * (self.num_weights + 2 * self.layers * self.kv_width * size.kv_tokens)
+        With `trims_last_layer`, as on a CPU, the last layer computes only the positions that get
+        proposals, apart from its QKV projection.
+        """
+        matmul_macs = size.tokens * self.num_layers * self.num_weights_per_layer
+        matmul_macs += size.proposals * self.num_lm_head_weights
+        num_attention_pairs = self.num_layers * size.pairs
+        if trims_last_layer:
+            num_weights_after_qkv = self.num_weights_per_layer - self.qkv_size * self.hidden_size
+            matmul_macs -= (size.tokens - size.proposals) * num_weights_after_qkv
+            num_attention_pairs -= size.pairs - size.proposal_pairs
 
+        # Each pair multiplies a query by a key, and a weight by a value.
+        attention_macs = 2 * self.q_size * num_attention_pairs
+        return 2 * (matmul_macs + attention_macs)  # A multiply-accumulate (MAC) is two FLOPs.
 
-LLADA_8B = Network(4096, 32, 4096, 4096, 12288, 126464)
-
-
-def h200_seconds(sizes: Iterable[Sequence[int]], fp8: bool = False) -> float:
-    """The roofline for these passes with LLaDA-8B: each takes its arithmetic or its reading, whichever is longer.
-
-    With `fp8`, the layers' weights and products are FP8. The head, attention and KV stay bfloat16.
-    """
-    halved = fp8 * LLADA_8B.layers * sum(a * b for a, b in LLADA_8B.layer_matrices)
-    return sum(
-        max(
-            (LLADA_8B.flops(size) - halved * size.tokens) / H200_FLOPS,
-            (LLADA_8B.bytes_read(size) - halved) / H200_BYTES,
-        )
-        for size in map(PassSize._make, sizes)
-    )
+    def bytes_read(self, size: PassSize, itemsize: int = 2) -> int:
+        """The bytes of weights and KV that one forward pass reads."""
+        num_kv_elements = 2 * self.num_layers * self.kv_size * size.kv_tokens
+        return itemsize * (self.num_weights + num_kv_elements)

@@ -1,71 +1,103 @@
-"""Runs on real vLLM, in this process."""
+"""Runs prompts through a vLLM engine in this process, and traces every forward pass."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import psutil
 import torch
-from vllm import SamplingParams
+from vllm import LLM, SamplingParams
 from vllm.sampling_params import RequestOutputKind
 
-from vllm_blockserve.bench.trace import PassSize, Prompt, Reply, Trace
+from vllm_blockserve.bench.trace import DENOISE, REFRESH, PassSize, Prompt, RequestTrace, Trace
 from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.tools.internals import external_request_id, get_scheduler, observe_batches
 
 
 def add_requests(
-    llm: Any, prompts: Sequence[Prompt], options: dict[str, Any], **params: Any
+    llm: LLM, prompts: Sequence[Prompt], options: dict[str, Any], **sampling_params: Any
 ) -> None:
+    """Add each prompt as a greedy request whose id is its index. `options` are BlockServe's."""
     for index, prompt in enumerate(prompts):
-        llm.llm_engine.add_request(
-            str(index),
-            {"type": "token", "prompt_token_ids": prompt.tokens},
-            SamplingParams(
-                temperature=0,
-                max_tokens=prompt.max_tokens,
-                output_kind=RequestOutputKind.DELTA,
-                extra_args=options,
-                **params,
-            ),
+        params = SamplingParams(
+            temperature=0,
+            max_tokens=prompt.max_tokens,
+            output_kind=RequestOutputKind.DELTA,
+            extra_args=options,
+            **sampling_params,
         )
+        engine_input = {"type": "token", "prompt_token_ids": prompt.token_ids}
+        llm.llm_engine.add_request(str(index), engine_input, params)
 
 
-def run(
-    llm: Any, prompts: Sequence[Prompt], options: dict[str, Any], each_pass: Callable[[], None]
+def run_engine(
+    llm: LLM,
+    prompts: Sequence[Prompt],
+    options: dict[str, Any],
+    before_pass: Callable[[], None] | None = None,
 ) -> Trace:
-    trace, mask_id = Trace([Reply() for _ in prompts]), get_scheduler(llm).model_spec.mask_id
+    """Send all the prompts at once, and step the engine until it has answered them."""
+    mask_id = get_scheduler(llm).model_spec.mask_id
+    trace = Trace(requests=[RequestTrace() for _ in prompts])
 
-    def record(rows: list[SequenceInput]) -> None:
-        counts = ((len(row.input_ids), row.block.count(mask_id), row.seq_len) for row in rows)
-        sizes = (
-            (tokens, masks, tokens * width, masks * width, width) for tokens, masks, width in counts
-        )
-        members = {
-            int(external_request_id(row)): "RD"[row.step > 0 and row.start_pos > 0]
-            for row in rows
-            if row.role == "main"
+    def record_pass(sequences: list[SequenceInput]) -> None:
+        phases = {
+            int(external_request_id(sequence)): _phase(sequence)
+            for sequence in sequences
+            if sequence.role == "main"
         }
-        trace.add_pass(PassSize(*map(sum, zip(*sizes))), members, "R" in members.values())
-        each_pass()
+        size = _pass_size(sequences, mask_id)
+        trace.add_pass(size, phases, has_refresh=REFRESH in phases.values())
+        if before_pass:
+            before_pass()
 
     add_requests(llm, prompts, options)
-    with observe_batches(llm, record):
+    with observe_batches(llm, record_pass):
         while llm.llm_engine.has_unfinished_requests():
             for output in llm.llm_engine.step():
-                reply, (news,) = trace.replies[int(output.request_id)], output.outputs
-                if news.finish_reason == "error":
-                    raise ValueError(f"request {output.request_id} failed: {news.stop_reason}")
-                reply.tokens += news.token_ids[
-                    : len(news.token_ids) - (news.finish_reason == "stop")
-                ]
-                reply.first_token = reply.first_token or trace.now()
-                reply.finished = trace.now()
+                index = int(output.request_id)
+                (delta,) = output.outputs
+                if delta.finish_reason == "error":
+                    raise ValueError(f"request {index} failed: {delta.stop_reason}")
+                token_ids = delta.token_ids
+                if delta.finish_reason == "stop":
+                    token_ids = token_ids[:-1]
+                trace.add_output(index, token_ids)
+                if output.finished:
+                    trace.finish(index)
     return trace
 
 
-def memory_in_use() -> int:
-    return (
-        torch.cuda.memory_reserved()
-        if torch.cuda.is_available()
-        else psutil.Process().memory_info().rss
+def _phase(sequence: SequenceInput) -> str:
+    if sequence.step > 0 and sequence.start_pos > 0:
+        return DENOISE
+    return REFRESH
+
+
+def _pass_size(sequences: list[SequenceInput], mask_id: int) -> PassSize:
+    num_tokens = 0
+    num_proposals = 0
+    num_attention_pairs = 0
+    num_proposal_attention_pairs = 0
+    num_kv_tokens = 0
+    for sequence in sequences:
+        query_len = len(sequence.input_ids)
+        num_masks = sequence.block.count(mask_id)
+        num_tokens += query_len
+        num_proposals += num_masks
+        num_attention_pairs += query_len * sequence.seq_len
+        num_proposal_attention_pairs += num_masks * sequence.seq_len
+        num_kv_tokens += sequence.seq_len
+    return PassSize(
+        tokens=num_tokens,
+        proposals=num_proposals,
+        pairs=num_attention_pairs,
+        proposal_pairs=num_proposal_attention_pairs,
+        kv_tokens=num_kv_tokens,
     )
+
+
+def memory_in_use() -> int:
+    """Bytes that PyTorch has reserved on the GPU, or else this process's resident memory."""
+    if torch.cuda.is_available():
+        return torch.cuda.memory_reserved()
+    return psutil.Process().memory_info().rss

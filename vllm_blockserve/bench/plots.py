@@ -1,18 +1,25 @@
-"""Each experiment's plot. A function draws one model and workload into one row of panels."""
+"""Each experiment's plot. A function draws the runs of one model and workload into a subfigure."""
 
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
-from vllm_blockserve.bench import summary
-from vllm_blockserve.bench.summary import NAMES, Record, grouped, rate_text, speed
+from vllm_blockserve.bench import run_metrics
+from vllm_blockserve.bench.labels import format_throughput, infill_label, run_label
+from vllm_blockserve.bench.results import RunRecord
+from vllm_blockserve.bench.run_metrics import RequestEvent, group_by, throughput
+from vllm_blockserve.bench.systems import SYSTEMS
+from vllm_blockserve.bench.trace import DENOISE, REFRESH, WASTED
 from vllm_blockserve.tools.markdown import printable
 
-COLOURS = {
+SYSTEM_COLORS = {
     "vanilla": "#999999",
     "static": "#0072b2",
     "paper": "#56b4e9",
@@ -22,228 +29,266 @@ COLOURS = {
     "cycle": "#cc79a7",
     "step": "#009e73",
 }
-PASS_KINDS = {
-    "R": ("refresh", "#d55e00"),
-    "D": ("denoise", "#0072b2"),
-    "W": ("computed after its stop", "#c8c8c8"),
-}
-LENGTH_BUCKETS = 3
+PHASE_COLORS = {REFRESH: "#d55e00", DENOISE: "#0072b2", WASTED: "#c8c8c8"}
+PHASE_LABELS = {REFRESH: "refresh", DENOISE: "denoise", WASTED: "computed after its stop token"}
 
-Formatter = Callable[[float], str]
+CLUSTER_WIDTH = 0.8  # Of the bars that share one tick, in ticks.
+NUM_LENGTH_BUCKETS = 3
+THROUGHPUT_LABEL = "output tokens a second"
 
 
-def draw(experiment: str, records: list[Record], path: Path) -> bool:
-    if experiment not in PLOTS:
-        return False
-    plot, width, height = PLOTS[experiment]
-    cases = summary.by_case(records)
-    figure = Figure(figsize=(width, height * len(cases)), layout="constrained")
-    for panel, ((model, workload), runs) in zip(
-        figure.subfigures(len(cases), squeeze=False).flat, cases.items()
-    ):
-        panel.suptitle(printable(f"{model}, {workload}"), fontweight="bold", parse_math=False)
-        plot(panel, runs)
-    figure.savefig(path, dpi=100)
-    return True
+@dataclass(frozen=True)
+class Plot:
+    draw: Callable[[SubFigure, list[RunRecord]], None]
+    # In inches, for each model and workload. Their subfigures are stacked.
+    width: float
+    height: float
+
+    def save(self, runs: list[RunRecord], path: Path) -> None:
+        groups = run_metrics.by_model_and_workload(runs)
+        figure = Figure(figsize=(self.width, self.height * len(groups)), layout="constrained")
+        subfigures = figure.subfigures(len(groups), squeeze=False).flat
+        for subfigure, (model, workload) in zip(subfigures, groups):
+            # The names are the user's, and matplotlib would read text between $ signs as math.
+            title = printable(f"{model}, {workload}")
+            subfigure.suptitle(title, fontweight="bold", parse_math=False)
+            self.draw(subfigure, groups[model, workload])
+        figure.savefig(path, dpi=100)
 
 
-def _legend(colours: dict[str, str], axes: Any) -> None:
-    handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
-    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+def speed(figure: SubFigure, runs: list[RunRecord]) -> None:
+    runs = sorted(runs, key=lambda run: list(SYSTEMS).index(run["system"]))
+    labels = []
+    for run in runs:
+        label = run_label(run["system"], run["settings"])
+        if run_metrics.is_approximate(run):
+            label += " (approximate)"
+        labels.append(label)
 
-
-def _system_legend(runs: list[Record], axes: Any) -> None:
-    _legend({NAMES[system]: COLOURS[system] for system in _systems(runs)}, axes)
-
-
-def _systems(runs: list[Record]) -> list[str]:
-    return [system for system in NAMES if any(r["system"] == system for r in runs)]
-
-
-def _side_by_side(axes: Any, runs: list[Record]) -> list[tuple[Record, float, float]]:
-    """Each run with its place and width, in one cluster for each batch size."""
-    batches, systems = sorted({r["settings"]["batch"] for r in runs}), _systems(runs)
-    width = 0.8 / len(systems)
-    axes.set_xticks(range(len(batches)), map(str, batches))
-    axes.set_xlabel("batch size")
-    return [
-        (
-            r,
-            batches.index(r["settings"]["batch"])
-            - 0.4
-            + (systems.index(r["system"]) + 0.5) * width,
-            width,
-        )
-        for r in runs
-    ]
-
-
-def _bars(
-    axes: Any, runs: list[Record], value: Callable[[Record], float], title: str, text: Formatter
-) -> None:
-    for run, place, width in _side_by_side(axes, runs):
-        axes.bar_label(
-            axes.bar(place, value(run), width, color=COLOURS[run["system"]]), fmt=text, fontsize=8
-        )
-    axes.set_ylabel(title)
-    axes.margins(y=0.12)
-
-
-def _speed(panel: Any, runs: list[Record]) -> None:
-    axes = panel.subplots()
-    runs = sorted(runs, key=lambda r: list(NAMES).index(r["system"]))
-    names = [
-        summary.label(r["system"], r["settings"])
-        + " (approximate)" * ("refresh_interval" in r["settings"])
-        for r in runs
-    ]
-    bars = axes.barh(names, list(map(speed, runs)), color=[COLOURS[r["system"]] for r in runs])
-    axes.bar_label(bars, fmt=rate_text, padding=3)
+    axes = figure.subplots()
+    bars = axes.barh(labels, list(map(throughput, runs)), color=list(map(_color, runs)))
+    axes.bar_label(bars, fmt=format_throughput, padding=3)
     axes.invert_yaxis()
     axes.margins(x=0.1)
-    axes.set_xlabel("useful tokens a second")
+    axes.set_xlabel(THROUGHPUT_LABEL)
 
 
-def _throughput(panel: Any, runs: list[Record]) -> None:
-    axes = panel.subplots()
-    _bars(axes, runs, speed, "useful tokens a second", lambda rate: rate_text(rate, decimals=0))
-    _system_legend(runs, axes)
+def rq1_throughput(figure: SubFigure, runs: list[RunRecord]) -> None:
+    axes = figure.subplots()
+    _bars_by_batch_size(axes, runs, throughput, lambda rate: format_throughput(rate, 0))
+    axes.set_ylabel(THROUGHPUT_LABEL)
+    _add_system_legend(axes, runs)
 
 
-def _latency_by_length(panel: Any, runs: list[Record]) -> None:
-    by_batch = dict(sorted(grouped(runs, lambda r: r["settings"]["batch"]).items()))
-    *violins, ratios = panel.subplots(1, len(by_batch) + 1, squeeze=False)[0]
-    size = max(request["tokens"] for r in runs for request in r["requests"]) // LENGTH_BUCKETS + 1
-    for axes, (batch, own) in zip(violins, by_batch.items()):
-        width = 0.8 / len(own)
-        for nth, run in enumerate(own):
-            buckets = np.array([request["tokens"] // size for request in run["requests"]])
-            for bucket in set(buckets):
-                times = np.array(summary.service_times(run))[buckets == bucket]
-                place, colour = bucket - 0.4 + (nth + 0.5) * width, COLOURS[run["system"]]
-                axes.plot([place] * len(times), times, ".", color=colour, markersize=4)
-                if np.ptp(times) > 0:
-                    axes.violinplot(times, [place], widths=width, showextrema=False)["bodies"][
-                        0
-                    ].set_color(colour)
-        axes.set_xticks(
-            range(LENGTH_BUCKETS),
-            [f"{n * size}-{(n + 1) * size - 1}" for n in range(LENGTH_BUCKETS)],
-        )
-        axes.set(
-            title=f"batch {batch}", xlabel="output tokens", ylabel="latency, s", ylim=(0, None)
-        )
-    _bars(ratios, runs, summary.compute_ratio, "effective compute ratio R", "{:.2f}".format)
-    _system_legend(runs, ratios)
+def rq2_latency_by_output_length(figure: SubFigure, runs: list[RunRecord]) -> None:
+    """A panel of latencies for each batch size, and a last one for the effective compute ratio."""
+    by_batch_size = group_by(runs, lambda run: run["settings"]["batch"])
+    *latency_panels, ratio_panel = figure.subplots(1, len(by_batch_size) + 1, squeeze=False)[0]
+
+    max_output_len = max(request["tokens"] for run in runs for request in run["requests"])
+    bucket_size = max_output_len // NUM_LENGTH_BUCKETS + 1
+    for axes, batch_size in zip(latency_panels, sorted(by_batch_size)):
+        _latency_violins(axes, by_batch_size[batch_size], bucket_size)
+        axes.set_title(f"batch size {batch_size}")
+
+    _bars_by_batch_size(ratio_panel, runs, run_metrics.effective_compute_ratio, "{:.2f}".format)
+    ratio_panel.set_ylabel("effective compute ratio R")
+    _add_system_legend(ratio_panel, runs)
 
 
-def _latency_by_batch(panel: Any, runs: list[Record]) -> None:
-    axes = panel.subplots()
-    for run, place, width in _side_by_side(axes, runs):
-        colour = COLOURS[run["system"]]
+def _latency_violins(axes: Axes, runs: list[RunRecord], bucket_size: int) -> None:
+    """For each bucket of output lengths, the distribution of latency in each run."""
+    for index, run in enumerate(runs):
+        latencies_by_bucket = defaultdict(list)
+        for request, latency in zip(run["requests"], run_metrics.service_latencies(run)):
+            latencies_by_bucket[request["tokens"] // bucket_size].append(latency)
+
+        for bucket, latencies in latencies_by_bucket.items():
+            slot = _slot_in_cluster(tick=bucket, index=index, num_slots=len(runs))
+            axes.plot([slot.x] * len(latencies), latencies, ".", color=_color(run), markersize=4)
+            if np.ptp(latencies) > 0:  # A violin needs values that differ.
+                violin = axes.violinplot(latencies, [slot.x], widths=slot.width, showextrema=False)
+                violin["bodies"][0].set_color(_color(run))  # type: ignore[index]
+
+    buckets = range(NUM_LENGTH_BUCKETS)
+    labels = [f"{bucket * bucket_size}-{(bucket + 1) * bucket_size - 1}" for bucket in buckets]
+    axes.set_xticks(buckets, labels)
+    axes.set(xlabel="output tokens", ylabel="latency, s", ylim=(0, None))
+
+
+def rq3_latency_by_batch_size(figure: SubFigure, runs: list[RunRecord]) -> None:
+    axes = figure.subplots()
+    for run, slot in _cluster_by_batch_size(axes, runs):
         axes.boxplot(
-            summary.service_times(run), positions=[place], widths=0.8 * width, patch_artist=True, manage_ticks=False,
-            boxprops={"facecolor": colour, "edgecolor": colour}, medianprops={"color": "black"},
-        )  # fmt: skip
+            run_metrics.service_latencies(run),
+            positions=[slot.x],
+            widths=0.8 * slot.width,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={"facecolor": _color(run), "edgecolor": _color(run)},
+            medianprops={"color": "black"},
+        )
     axes.set(ylabel="latency, s", ylim=(0, None))
-    _system_legend(runs, axes)
+    _add_system_legend(axes, runs)
 
 
-def _capacity(panel: Any, runs: list[Record]) -> None:
-    axes, run = panel.subplots(), runs[0]
-    rows = [run["settings"]["memory_of_static_rows"], run["most_rows"]]
-    axes.bar_label(
-        axes.barh(["static batching", "step"], rows, color=[COLOURS["static"], COLOURS["step"]]),
-        padding=3,
-    )
+def rq4_batch_capacity(figure: SubFigure, runs: list[RunRecord]) -> None:
+    run = runs[0]
+    axes = figure.subplots()
+    static_batch_size = run["settings"]["memory_of_static_rows"]
+    static_bar = axes.barh("static batching", static_batch_size, color=SYSTEM_COLORS["static"])
+    engine_bar = axes.barh("BlockServe", run["most_rows"], color=_color(run))
+    axes.bar_label(static_bar, padding=3)
+    axes.bar_label(engine_bar, padding=3)
     axes.invert_yaxis()
     axes.margins(x=0.1)
-    axes.set_xlabel(f"requests at once in {run['kv_tokens']:,} tokens of KV")
+    axes.set_xlabel(f"concurrent requests in a KV cache of {run['kv_tokens']:,} tokens")
 
 
-def _ablations(panel: Any, runs: list[Record]) -> None:
-    by_option = grouped(runs, lambda r: summary.ablated(r)[0])
-    panels = panel.subplots(1, len(by_option), sharey=True, squeeze=False)[0]
-    for axes, (option, own) in zip(panels, by_option.items()):
-        bars = axes.bar(
-            [str(summary.ablated(r)[1]) for r in own],
-            list(map(speed, own)),
-            color=COLOURS[own[0]["system"]],
-        )
-        axes.bar_label(
-            bars, ["" if r["accuracy"] is None else f"{r['accuracy']:.0%}" for r in own], fontsize=8
-        )
+def rq5_ablations(figure: SubFigure, runs: list[RunRecord]) -> None:
+    """A panel for each option, with a bar for each of its values."""
+    by_option: dict[str, dict[str, RunRecord]] = defaultdict(dict)
+    for run in runs:
+        option, value = run_metrics.ablated_option(run)
+        by_option[option][str(value)] = run
+
+    panels = figure.subplots(1, len(by_option), sharey=True, squeeze=False)[0]
+    for axes, (option, run_by_value) in zip(panels, by_option.items()):
+        for value, run in run_by_value.items():
+            bar = axes.bar(value, throughput(run), color=_color(run))
+            if run["accuracy"] is not None:
+                axes.bar_label(bar, [f"{run['accuracy']:.0%}"], fontsize=8)
         axes.set_xlabel(option)
         axes.margins(y=0.12)
     panels[0].set_ylabel("tokens a second (labels: accuracy)")
 
 
-def _timeline(panel: Any, runs: list[Record]) -> None:
-    panels = panel.subplots(len(runs), 1, sharex=True, squeeze=False)[:, 0]
+def timeline(figure: SubFigure, runs: list[RunRecord]) -> None:
+    """A panel for each system, with a line for each request and a bar for each of its passes."""
+    panels = figure.subplots(len(runs), 1, sharex=True, squeeze=False)[:, 0]
     for axes, run in zip(panels, runs):
-        ends = [began for began, _ in run["members"][1:]] + [run["seconds"]]
-        spans: dict[tuple[int, str], list[tuple[float, float]]] = {}
-        for (began, members), end in zip(run["members"], ends):
-            for request, kind in members.items():
-                spans.setdefault((int(request), kind), []).append((began, end - began))
-        for (request, kind), own in spans.items():
+        passes = run["members"]
+        # A pass lasts until the next one starts.
+        end_times = [start_time for start_time, _ in passes[1:]] + [run["seconds"]]
+        bars = defaultdict(list)
+        for (start_time, phases), end_time in zip(passes, end_times):
+            for request_index, phase in phases.items():
+                bars[int(request_index), phase].append((start_time, end_time - start_time))
+
+        for (request_index, phase), spans in bars.items():
+            y = request_index + 1
             axes.broken_barh(
-                own, (request + 0.6, 0.8), facecolor=PASS_KINDS[kind][1], antialiased=False
+                spans, (y - 0.4, 0.8), facecolor=PHASE_COLORS[phase], antialiased=False
             )
-        axes.set_title(
-            f"{NAMES[run['system']]}: {len(ends)} passes, {run['seconds']:.1f} s",
-            loc="left",
-            fontsize=10,
-        )
-        axes.set(
-            ylabel="request",
-            ylim=(len(run["requests"]) + 0.6, 0.4),
-            yticks=[1, len(run["requests"])],
-        )
+        title = f"{SYSTEMS[run['system']].title}: {len(passes)} passes, {run['seconds']:.1f} s"
+        axes.set_title(title, loc="left", fontsize=10)
+        num_requests = len(run["requests"])
+        axes.set(ylabel="request", ylim=(num_requests + 0.6, 0.4), yticks=[1, num_requests])
+
     panels[-1].set(xlabel="seconds", xlim=(0, None))
-    _legend(dict(PASS_KINDS.values()), panels[0])
+    handles = [
+        Patch(color=PHASE_COLORS[phase], label=PHASE_LABELS[phase]) for phase in PHASE_COLORS
+    ]
+    _add_legend(panels[0], handles)
 
 
-def _online(panel: Any, runs: list[Record]) -> None:
-    for axes, (title, until) in zip(
-        panel.subplots(1, 2), (("first token", "first_token"), ("whole reply", "finished"))
-    ):
-        for policy, own in grouped(runs, lambda r: r["system"]).items():
-            rates = [r["requests_per_second"] for r in own]
-            medians, tails = zip(*(summary.latencies(r, until) for r in own))
-            axes.plot(rates, medians, "o-", color=COLOURS[policy], label=f"{policy}, median")
-            axes.plot(rates, tails, "^--", color=COLOURS[policy], label=f"{policy}, p99")
-        axes.set(xlabel="requests a second", ylabel=f"seconds to {title}", ylim=(0, None))
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+def online(figure: SubFigure, runs: list[RunRecord]) -> None:
+    first_token_panel, end_to_end_panel = figure.subplots(1, 2)
+    _latency_by_request_rate(first_token_panel, runs, until="first_token")
+    first_token_panel.set_ylabel("time to first token, s")
+    _latency_by_request_rate(end_to_end_panel, runs, until="finished")
+    end_to_end_panel.set_ylabel("end-to-end latency, s")
+    _add_legend(end_to_end_panel)
 
 
-def _infill(panel: Any, runs: list[Record]) -> None:
-    reference = runs[0]
-    labels = [summary.infill_change(r, reference) for r in runs]
-    columns = {
-        "equal tokens, %": [100 * summary.share_equal(r, reference) for r in runs],
-        "original words, %": [100 * r["accuracy"] for r in runs],
-        "times fewer passes": [reference["request_passes"] / r["request_passes"] for r in runs],
-        "times as fast": [reference["seconds"] / r["seconds"] for r in runs],
+def _latency_by_request_rate(axes: Axes, runs: list[RunRecord], until: RequestEvent) -> None:
+    for policy, policy_runs in group_by(runs, lambda run: run["system"]).items():
+        rates = [run["requests_per_second"] for run in policy_runs]
+        latencies = [run_metrics.latency_from_arrival(run, until) for run in policy_runs]
+        medians = [latency.median for latency in latencies]
+        p99s = [latency.p99 for latency in latencies]
+        axes.plot(rates, medians, "o-", color=SYSTEM_COLORS[policy], label=f"{policy}, median")
+        axes.plot(rates, p99s, "^--", color=SYSTEM_COLORS[policy], label=f"{policy}, p99")
+    axes.set(xlabel="requests a second", ylim=(0, None))
+
+
+def infill(figure: SubFigure, runs: list[RunRecord]) -> None:
+    """A panel for each figure, with a bar for each setting."""
+    baseline = runs[0]
+    values_by_title = {
+        "same as baseline, %": [100 * run_metrics.agreement(run, baseline) for run in runs],
+        "same as original, %": [100 * (run["accuracy"] or 0) for run in runs],
+        "times fewer passes": [baseline["request_passes"] / run["request_passes"] for run in runs],
+        "speedup": [baseline["seconds"] / run["seconds"] for run in runs],
     }
-    for axes, (title, values) in zip(panel.subplots(1, len(columns), sharey=True), columns.items()):
-        bars = axes.barh(
-            labels, values, color=[COLOURS["vanilla"]] + [COLOURS["step"]] * (len(runs) - 1)
-        )
+    labels = [infill_label(run, baseline) for run in runs]
+    colors = [SYSTEM_COLORS["vanilla"] if run is baseline else _color(run) for run in runs]
+
+    panels = figure.subplots(1, len(values_by_title), sharey=True)
+    for axes, (title, values) in zip(panels, values_by_title.items()):
+        bars = axes.barh(labels, values, color=colors)
         axes.bar_label(bars, fmt="%.1f" if title.endswith("%") else "%.2f", padding=2)
+        # The margin is for the bars' labels.
         axes.set(xlabel=title, xlim=(0, 1.25 * max(values) or 1))
-    axes.invert_yaxis()
+    panels[0].invert_yaxis()
 
 
-# With the width of the figure and the height of each row, in inches.
-PLOTS: dict[str, tuple[Callable[[Any, list[Record]], None], float, float]] = {
-    "speed": (_speed, 9, 2.4),
-    "rq1": (_throughput, 10, 3),
-    "rq2": (_latency_by_length, 13, 3.2),
-    "rq3": (_latency_by_batch, 10, 3.2),
-    "rq4": (_capacity, 7, 1.8),
-    "rq5": (_ablations, 11, 3.2),
-    "timeline": (_timeline, 11, 5.5),
-    "infill": (_infill, 12, 4),
-    "online": (_online, 10, 3.2),
-}
+class Slot(NamedTuple):
+    """Where one bar, box or violin goes along the x axis."""
+
+    x: float
+    width: float
+
+
+def _slot_in_cluster(tick: int, index: int, num_slots: int) -> Slot:
+    width = CLUSTER_WIDTH / num_slots
+    return Slot(x=tick - CLUSTER_WIDTH / 2 + (index + 0.5) * width, width=width)
+
+
+def _cluster_by_batch_size(axes: Axes, runs: list[RunRecord]) -> list[tuple[RunRecord, Slot]]:
+    """Give each batch size a tick, and each system a slot in the cluster at that tick."""
+    batch_sizes = sorted({run["settings"]["batch"] for run in runs})
+    axes.set_xticks(range(len(batch_sizes)), map(str, batch_sizes))
+    axes.set_xlabel("batch size")
+
+    systems = _systems_in(runs)
+    placed = []
+    for run in runs:
+        tick = batch_sizes.index(run["settings"]["batch"])
+        slot = _slot_in_cluster(tick, index=systems.index(run["system"]), num_slots=len(systems))
+        placed.append((run, slot))
+    return placed
+
+
+def _bars_by_batch_size(
+    axes: Axes,
+    runs: list[RunRecord],
+    metric: Callable[[RunRecord], float],
+    format_value: Callable[[float], str],
+) -> None:
+    for run, slot in _cluster_by_batch_size(axes, runs):
+        bar = axes.bar(slot.x, metric(run), slot.width, color=_color(run))
+        axes.bar_label(bar, fmt=format_value, fontsize=8)
+    axes.margins(y=0.12)
+
+
+def _color(run: RunRecord) -> str:
+    return SYSTEM_COLORS[run["system"]]
+
+
+def _systems_in(runs: list[RunRecord]) -> list[str]:
+    present = {run["system"] for run in runs}
+    return [system for system in SYSTEMS if system in present]
+
+
+def _add_system_legend(axes: Axes, runs: list[RunRecord]) -> None:
+    handles = [
+        Patch(color=SYSTEM_COLORS[system], label=SYSTEMS[system].title)
+        for system in _systems_in(runs)
+    ]
+    _add_legend(axes, handles)
+
+
+def _add_legend(axes: Axes, handles: list[Patch] | None = None) -> None:
+    """Put a legend to the right of the axes. By default it lists their labelled lines."""
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)

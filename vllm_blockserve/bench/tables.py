@@ -1,244 +1,295 @@
-"""Each experiment's table, as lines of named cells."""
+"""Each experiment's tables. A function takes the experiment's runs, and yields a table's lines."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from statistics import geometric_mean, median
-from typing import Any
+from typing import Any, NamedTuple
 
-from vllm_blockserve.bench import summary
-from vllm_blockserve.bench.costs import h200_seconds
-from vllm_blockserve.bench.summary import NAMES, Record, best, by_case, grouped, rate_text, speed
+from vllm_blockserve.bench import run_metrics
+from vllm_blockserve.bench.labels import format_throughput, infill_label, run_label, settings_label
+from vllm_blockserve.bench.results import RunRecord
+from vllm_blockserve.bench.roofline import h200_seconds
+from vllm_blockserve.bench.run_metrics import (
+    by_model_and_workload,
+    fastest_exact_run,
+    group_by,
+    throughput,
+)
+from vllm_blockserve.bench.systems import SYSTEMS
+from vllm_blockserve.bench.trace import PassSize
 
-Table = Iterator[dict[str, Any]]
+Cells = dict[str, Any]  # By column heading.
+Table = Iterator[Cells]
 
-# Tokens a second of LLaDA-8B on an H200 at a limit of 256, from the paper's first table: Fast-dLLM's best, and Budget.
-PAPER = {
-    "GSM8K": (149.2, 392.5),
-    "HumanEval": (231.5, 597.8),
-    "MBPP": (105.1, 363.1),
-    "TruthfulQA": (38.2, 217.6),
+
+class PaperResult(NamedTuple):
+    """Tokens a second in the paper's Table 1: LLaDA-8B on an H200, with max_tokens=256."""
+
+    task: str
+    fast_dllm: float  # At its best batch size.
+    blockserve: float  # BlockServe Budget.
+
+
+GSM8K = PaperResult(task="GSM8K", fast_dllm=149.2, blockserve=392.5)
+HUMANEVAL = PaperResult(task="HumanEval", fast_dllm=231.5, blockserve=597.8)
+MBPP = PaperResult(task="MBPP", fast_dllm=105.1, blockserve=363.1)
+TRUTHFULQA = PaperResult(task="TruthfulQA", fast_dllm=38.2, blockserve=217.6)
+# A built-in workload is shown beside the task whose lengths it follows.
+PAPER_RESULT_BY_WORKLOAD = {
+    "gsm8k": GSM8K,
+    "humaneval": HUMANEVAL,
+    "mbpp": MBPP,
+    "truthfulqa": TRUTHFULQA,
+    "long-prompt": GSM8K,
+    "short-prompt": HUMANEVAL,
+    "short-answer": TRUTHFULQA,
 }
-STANDS_FOR = {"long-prompt": "GSM8K", "short-prompt": "HumanEval", "short-answer": "TruthfulQA"}
-STANDS_FOR |= {name.lower(): name for name in PAPER}
 
 
-def _case(record: Record) -> dict[str, Any]:
-    return {"Model": record["model"], "Workload": record["workload"]}
+def speed(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        utilization = ""
+        if "product_flops_per_second" in run:
+            utilization = f"{run_metrics.matmul_utilization(run, runs):.0%}"
+        yield {
+            **_model_and_workload(run),
+            "System": run_label(run["system"], run["settings"]),
+            "dtype": run["dtype"],
+            **_speed_and_accuracy(run),
+            "Tokens computed": sum(PassSize(*counts).tokens for counts in run["passes"]),
+            "Share of matmul rate": utilization,
+        }
 
 
-def _outcome(record: Record) -> dict[str, Any]:
-    accuracy = "" if record["accuracy"] is None else f"{record['accuracy']:.0%}"
+def roofline_beside_paper(runs: list[RunRecord]) -> Table:
+    for (_, workload), workload_runs in by_model_and_workload(runs).items():
+        run = fastest_exact_run(workload_runs, "step")
+        if run is None:
+            continue
+        cells = _model_and_workload(run)
+        tokens_per_second = run["tokens"] / h200_seconds(run["passes"])
+        cells["Roofline, tokens/s (estimate)"] = f"{tokens_per_second:.0f}"
+        if paper := PAPER_RESULT_BY_WORKLOAD.get(workload):
+            cells["Paper's task"] = paper.task
+            cells["Paper's Fast-dLLM"] = paper.fast_dllm
+            cells["Paper's BlockServe"] = paper.blockserve
+        yield cells
+
+
+def speedups(runs: list[RunRecord]) -> Table:
+    for model, model_runs in group_by(runs, lambda run: run["model"]).items():
+        by_comparison: dict[str, dict[str, float]] = defaultdict(dict)
+        for workload, workload_runs in group_by(model_runs, lambda run: run["workload"]).items():
+            for comparison, speedup in _speedups_on_one_workload(workload_runs):
+                by_comparison[comparison][workload] = speedup
+        for comparison, by_workload in by_comparison.items():
+            yield {
+                "Model": model,
+                "Speedup": comparison,
+                "Geometric mean": f"{geometric_mean(by_workload.values()):.2f}x",
+                **{workload: f"{speedup:.2f}x" for workload, speedup in by_workload.items()},
+            }
+
+
+def _speedups_on_one_workload(runs: list[RunRecord]) -> Iterator[tuple[str, float]]:
+    step = fastest_exact_run(runs, "step")
+    if step is None or step["tokens"] == 0:
+        return
+    for system in ("static", "paper", "authors", "cycle"):
+        other = fastest_exact_run(runs, system)
+        if other is not None and other["tokens"] > 0:
+            yield f"step / {system}", throughput(step) / throughput(other)
+    for run in filter(run_metrics.is_approximate, runs):
+        yield "refresh_interval / exact", throughput(run) / throughput(step)
+
+
+def rq1_throughput(runs: list[RunRecord]) -> Table:
+    for run in _sorted_by_batch_size(runs):
+        yield _batch_and_system(run) | _speed_and_accuracy(run)
+
+
+def rq2_rq3_latency(runs: list[RunRecord]) -> Table:
+    for run in _sorted_by_batch_size(runs):
+        latencies = run_metrics.service_latencies(run)
+        yield {
+            **_batch_and_system(run),
+            "Median latency, s": f"{median(latencies):.2f}",
+            "Max latency, s": f"{max(latencies):.2f}",
+            "R": f"{run_metrics.effective_compute_ratio(run):.2f}",
+        }
+
+
+def rq4_batch_capacity(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        static_batch_size = run["settings"]["memory_of_static_rows"]
+        yield {
+            **_model_and_workload(run),
+            "KV cache, tokens": run["kv_tokens"],
+            "Page size": run["page_size"],
+            "Static batching": static_batch_size,
+            "BlockServe": run["most_rows"],
+            "Ratio": f"{run['most_rows'] / static_batch_size:.1f}x",
+        }
+
+
+def rq5_ablations(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        option, value = run_metrics.ablated_option(run)
+        yield {
+            **_batch_and_system(run),
+            "Setting": f"{option}={value}",
+            **_speed_and_accuracy(run),
+        }
+
+
+def timeline(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        yield {
+            **_model_and_workload(run),
+            "System": SYSTEMS[run["system"]].title,
+            "Passes": len(run["passes"]),
+            **_speed_and_accuracy(run),
+        }
+
+
+def host_time(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        yield {
+            **_model_and_workload(run),
+            "Policy": run["system"],
+            "Waiting requests": run["settings"]["waiting"],
+            "Pass, ms": f"{run['pass_ms']:.2f}",
+            "Host, ms": f"{run['host_ms']:.2f}",
+            "Scheduler, ms": f"{run['scheduler_ms']:.2f}",
+            "Host's share": f"{run['host_ms'] / run['pass_ms']:.2%}",
+        }
+
+
+def scaling(runs: list[RunRecord]) -> Table:
+    for workload_runs in by_model_and_workload(runs).values():
+        smallest = workload_runs[0]
+        for run in workload_runs:
+            yield {
+                **_model_and_workload(run),
+                "Requests": len(run["requests"]),
+                "Seconds": f"{run['seconds']:.2f}",
+                "Time ratio": f"{run['seconds'] / smallest['seconds']:.2f}x",
+                "Peak memory, MiB": run["peak_bytes"] // 2**20,
+            }
+
+
+def online(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        first_token = run_metrics.latency_from_arrival(run, until="first_token")
+        end_to_end = run_metrics.latency_from_arrival(run, until="finished")
+        yield {
+            **_model_and_workload(run),
+            "Policy": run["system"],
+            "Load": run["settings"]["load"],
+            "Requests/s": f"{run['requests_per_second']:.3g}",
+            "First token, median s": f"{first_token.median:.2f}",
+            "First token, p99 s": f"{first_token.p99:.2f}",
+            "End to end, median s": f"{end_to_end.median:.2f}",
+            "End to end, p99 s": f"{end_to_end.p99:.2f}",
+        }
+
+
+def drafts(runs: list[RunRecord]) -> Table:
+    """Each run with drafts, against the run that differs only in having none."""
+
+    def all_but_drafts(run: RunRecord) -> tuple:
+        settings = run["settings"] | {"drafts": 0}
+        return run["model"], run["workload"], *sorted(settings.items())
+
+    for group in group_by(runs, all_but_drafts).values():
+        baseline = next((run for run in group if run["settings"]["drafts"] == 0), None)
+        if baseline is None:
+            continue
+        for run in group:
+            if run is baseline:
+                continue
+            yield {
+                **_model_and_workload(run),
+                "Settings": settings_label(run["settings"]),
+                "Passes": len(run["passes"]),
+                "Passes, no drafts": len(baseline["passes"]),
+                "Fewer passes": f"{len(baseline['passes']) / len(run['passes']):.2f}x",
+                "Speedup": f"{baseline['seconds'] / run['seconds']:.2f}x",
+                "Tokens": run["tokens"],
+                "Tokens, no drafts": baseline["tokens"],
+            }
+
+
+def h200_estimate(runs: list[RunRecord]) -> Table:
+    for run in runs:
+        host_seconds = run["host_seconds"]
+        bfloat16_seconds = h200_seconds(run["passes"]) + host_seconds
+        fp8_seconds = h200_seconds(run["passes"], fp8=True) + host_seconds
+        yield {
+            **_model_and_workload(run),
+            "Concurrent requests": run["settings"]["seats"],
+            "Drafts": run["settings"]["drafts"],
+            "Host, ms a pass (measured)": f"{1000 * host_seconds / len(run['passes']):.2f}",
+            "bfloat16, tokens/s": f"{run['tokens'] / bfloat16_seconds:.0f}",
+            "FP8, tokens/s": f"{run['tokens'] / fp8_seconds:.0f}",
+        }
+
+
+def infill(runs: list[RunRecord]) -> Table:
+    for workload_runs in by_model_and_workload(runs).values():
+        baseline = workload_runs[0]
+        for run in workload_runs:
+            yield {
+                **_model_and_workload(run),
+                "Setting": infill_label(run, baseline),
+                "Same as baseline": f"{run_metrics.agreement(run, baseline):.1%}",
+                "Same as original": f"{run['accuracy']:.1%}",
+                "Passes": run["request_passes"],
+                "Seconds": f"{run['seconds']:.1f}",
+                "Speedup": f"{baseline['seconds'] / run['seconds']:.2f}x",
+                "Holes": run["tokens"],
+            }
+
+
+def against_transformers(runs: list[RunRecord]) -> Table:
+    for workload_runs in by_model_and_workload(runs).values():
+        baseline = fastest_exact_run(workload_runs, "transformers")
+        for run in workload_runs:
+            cells = _model_and_workload(run)
+            cells["System"] = run_label(run["system"], run["settings"])
+            cells["Unmasked tokens/s"] = format_throughput(throughput(run), num_decimals=2)
+            if baseline is not None:
+                cells["Speedup"] = f"{throughput(run) / throughput(baseline):.2f}x"
+                cells["Same as baseline"] = f"{run_metrics.agreement(run, baseline):.1%}"
+            yield cells
+
+
+def _model_and_workload(run: RunRecord) -> Cells:
+    return {"Model": run["model"], "Workload": run["workload"]}
+
+
+def _batch_and_system(run: RunRecord) -> Cells:
     return {
-        "Tokens/s": rate_text(speed(record)),
-        "Seconds": f"{record['seconds']:.2f}",
-        "Accuracy": accuracy,
+        **_model_and_workload(run),
+        "Batch size": run["settings"]["batch"],
+        "System": SYSTEMS[run["system"]].title,
     }
 
 
-def speed_runs(records: list[Record]) -> Table:
-    for r in records:
-        yield _case(r) | {"System": summary.label(r["system"], r["settings"]), "Type": r["dtype"]} | _outcome(r) | {
-            "Tokens computed": sum(size[0] for size in r["passes"]),
-            "Of product rate": f"{summary.product_share(r, records):.0%}" if "product_flops_per_second" in r else "",
-        }  # fmt: skip
+def _speed_and_accuracy(run: RunRecord) -> Cells:
+    accuracy = run["accuracy"]
+    return {
+        "Tokens/s": format_throughput(throughput(run)),
+        "Seconds": f"{run['seconds']:.2f}",
+        "Accuracy": "" if accuracy is None else f"{accuracy:.0%}",
+    }
 
 
-def speed_ups(records: list[Record]) -> Table:
-    for model, runs in grouped(records, lambda r: r["model"]).items():
-        ratios: dict[str, dict[str, float]] = {}
-        for workload, own in grouped(runs, lambda r: r["workload"]).items():
-            ours = best(own, "step")
-            for other in ("static", "paper", "authors", "cycle"):
-                if ours and (theirs := best(own, other)) and theirs["tokens"] and ours["tokens"]:
-                    ratios.setdefault(f"step / {other}", {})[workload] = speed(ours) / speed(theirs)
-            for approximate in (r for r in own if "refresh_interval" in r["settings"]):
-                if ours and ours["tokens"]:
-                    ratios.setdefault("refresh_interval / exact", {})[workload] = speed(
-                        approximate
-                    ) / speed(ours)
-        for name, by_workload in ratios.items():
-            cells = {workload: f"{ratio:.2f}x" for workload, ratio in by_workload.items()}
-            mean = f"{geometric_mean(by_workload.values()):.2f}x"
-            yield {"Model": model, "Speed-up": name, "Geometric mean": mean} | cells
+def _sorted_by_batch_size(runs: list[RunRecord]) -> Iterator[RunRecord]:
+    """Sorted within each model and workload, by batch size and then by system."""
 
+    def order(run: RunRecord) -> tuple[int, int]:
+        return run["settings"]["batch"], list(SYSTEMS).index(run["system"])
 
-def h200_estimate(records: list[Record]) -> Table:
-    for (_, workload), runs in by_case(records).items():
-        if ours := best(runs, "step"):
-            task = STANDS_FOR.get(workload, "")
-            fast_dllm, blockserve = PAPER.get(task, ("", ""))
-            yield _case(ours) | {
-                "Roofline, tokens/s (estimate)": f"{ours['tokens'] / h200_seconds(ours['passes']):.0f}",
-                "Paper's task": task,
-                "Paper's Fast-dLLM": fast_dllm,
-                "Paper's BlockServe": blockserve,
-            }
-
-
-def _batched(record: Record) -> dict[str, Any]:
-    return _case(record) | {"Batch": record["settings"]["batch"], "System": NAMES[record["system"]]}
-
-
-def _by_batch(records: list[Record]) -> Iterator[Record]:
-    for runs in by_case(records).values():
-        yield from sorted(
-            runs, key=lambda r: (r["settings"]["batch"], list(NAMES).index(r["system"]))
-        )
-
-
-def throughput(records: list[Record]) -> Table:
-    return (_batched(r) | _outcome(r) for r in _by_batch(records))
-
-
-def latency(records: list[Record]) -> Table:
-    for r in _by_batch(records):
-        times = summary.service_times(r)
-        cells = {"Median s": median(times), "Longest s": max(times), "R": summary.compute_ratio(r)}
-        yield _batched(r) | {name: f"{value:.2f}" for name, value in cells.items()}
-
-
-def capacity(records: list[Record]) -> Table:
-    for r in records:
-        static = r["settings"]["memory_of_static_rows"]
-        cells = {
-            "KV cap, tokens": r["kv_tokens"],
-            "Page": r["page_size"],
-            "Static": static,
-            "Ours": r["most_rows"],
-        }
-        yield _case(r) | cells | {"Ratio": f"{r['most_rows'] / static:.1f}x"}
-
-
-def ablations(records: list[Record]) -> Table:
-    return (
-        _batched(r) | {"Setting": "{}={}".format(*summary.ablated(r))} | _outcome(r)
-        for r in records
-    )
-
-
-def timeline(records: list[Record]) -> Table:
-    return (
-        _case(r) | {"System": NAMES[r["system"]], "Passes": len(r["passes"])} | _outcome(r)
-        for r in records
-    )
-
-
-def host(records: list[Record]) -> Table:
-    for r in records:
-        times = {
-            f"{part.capitalize()} ms": f"{r[f'{part}_ms']:.2f}"
-            for part in ("pass", "host", "scheduler")
-        }
-        share = {"Host's share": f"{r['host_ms'] / r['pass_ms']:.2%}"}
-        yield (
-            _case(r) | {"Policy": r["system"], "Waiting": r["settings"]["waiting"]} | times | share
-        )
-
-
-def scaling(records: list[Record]) -> Table:
-    for runs in by_case(records).values():
-        for r in runs:
-            yield _case(r) | {
-                "Requests": len(r["requests"]),
-                "Seconds": f"{r['seconds']:.2f}",
-                "Time ratio": f"{r['seconds'] / runs[0]['seconds']:.2f}x",
-                "Peak MiB": r["peak_bytes"] // 2**20,
-            }
-
-
-def drafts(records: list[Record]) -> Table:
-    def without_drafts(r: Record) -> tuple:
-        return r["model"], r["workload"], *sorted((r["settings"] | {"drafts": 0}).items())
-
-    for runs in grouped(records, without_drafts).values():
-        plain = next((r for r in runs if r["settings"]["drafts"] == 0), None)
-        for r in (r for r in runs if plain and r is not plain):
-            assert plain
-            yield _case(r) | {
-                "Settings": summary.label("", r["settings"]).strip(),
-                "Passes": len(r["passes"]),
-                "Passes without": len(plain["passes"]),
-                "Fewer passes": f"{len(plain['passes']) / len(r['passes']):.2f}x",
-                "Speed": f"{plain['seconds'] / r['seconds']:.2f}x",
-                "Tokens": r["tokens"],
-                "Tokens without": plain["tokens"],
-            }
-
-
-def h200_by_load(records: list[Record]) -> Table:
-    for r in records:
-        line = _case(r) | {
-            "Requests at once": r["settings"]["seats"],
-            "Drafts": r["settings"]["drafts"],
-        }
-        line["Host ms a pass (measured)"] = f"{1000 * r['host_seconds'] / len(r['passes']):.2f}"
-        for name, fp8 in (("bfloat16", False), ("FP8", True)):
-            line[f"{name}, tokens/s"] = (
-                f"{r['tokens'] / (h200_seconds(r['passes'], fp8) + r['host_seconds']):.0f}"
-            )
-        yield line
-
-
-def online(records: list[Record]) -> Table:
-    for r in records:
-        line = _case(r) | {"Policy": r["system"], "Load": r["settings"]["load"]}
-        line["Requests/s"] = f"{r['requests_per_second']:.3g}"
-        for name, until in (("First token", "first_token"), ("Total", "finished")):
-            line[f"{name}, median s"], line[f"{name}, p99 s"] = (
-                f"{x:.2f}" for x in summary.latencies(r, until)
-            )
-        yield line
-
-
-def infill(records: list[Record]) -> Table:
-    for runs in by_case(records).values():
-        reference = runs[0]
-        for r in runs:
-            yield _case(r) | {
-                "Setting": summary.infill_change(r, reference),
-                "Equal tokens": f"{summary.share_equal(r, reference):.1%}",
-                "Original words": f"{r['accuracy']:.1%}",
-                "Passes": r["request_passes"],
-                "Seconds": f"{r['seconds']:.1f}",
-                "Speed": f"{reference['seconds'] / r['seconds']:.2f}x",
-                "Holes": r["tokens"],
-            }
-
-
-def against_transformers(records: list[Record]) -> Table:
-    for runs in by_case(records).values():
-        baseline = best(runs, "transformers")
-        for r in runs:
-            line = _case(r) | {
-                "System": summary.label(r["system"], r["settings"]),
-                "Tokens/s": rate_text(speed(r), 2),
-            }
-            if baseline:
-                line["Over transformers' best"] = f"{speed(r) / speed(baseline):.2f}x"
-                line["Equal tokens"] = f"{summary.share_equal(r, baseline):.1%}"
-            yield line
-
-
-TABLES: dict[str, dict[str, Callable[[list[Record]], Table]]] = {
-    "speed": {
-        "Speed": speed_runs,
-        "Estimate, not a measurement: LLaDA-8B on an H200, from the counted passes": h200_estimate,
-        "Speed-ups, with each yardstick at its best batch size": speed_ups,
-    },
-    "rq1": {"RQ1: throughput, time and accuracy": throughput},
-    "rq2": {"RQ2: latency against output length, and the effective compute ratio R": latency},
-    "rq3": {"RQ3: latency against batch size": latency},
-    "rq4": {
-        "RQ4: requests at once under one cap on KV memory, at a limit of 1,024 tokens": capacity
-    },
-    "rq5": {"RQ5: ablations": ablations},
-    "timeline": {"Timeline": timeline},
-    "host": {"Host time for a pass of 64 rows": host},
-    "scaling": {"Ten times the requests": scaling},
-    "online": {"Online: Poisson arrivals over HTTP": online},
-    "infill": {"Holes in real text, against cache=none at one token a pass": infill},
-    "transformers": {"Holes in real text, against a plain transformers loop": against_transformers},
-    "drafts": {"Exact drafts": drafts},
-    "estimate": {
-        "Arithmetic, not a measurement: LLaDA-8B at an H200's roofline, plus this host's time": h200_by_load
-    },
-}
+    for workload_runs in by_model_and_workload(runs).values():
+        yield from sorted(workload_runs, key=order)

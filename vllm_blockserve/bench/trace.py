@@ -1,52 +1,78 @@
-"""What every system records of a run: each request's times, and what each pass computed."""
+"""What every system records while it runs: each request's times, and each forward pass's work."""
 
 import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+# What a forward pass does for one request. Results files store these letters.
+REFRESH = "R"  # Computes KV before the current block, as a refresh or a commit does.
+DENOISE = "D"
+WASTED = "W"  # The request has reached its stop token, but its static batch goes on.
+
 
 class Prompt(NamedTuple):
-    tokens: list[int]
+    """A tokenized request."""
+
+    token_ids: list[int]
     max_tokens: int
 
 
 class PassSize(NamedTuple):
-    tokens: int  # computed
-    proposals: int  # positions that went through the last layer and the LM head
-    pairs: int  # of a computed token and a position that it attends to
-    proposal_pairs: int
-    kv_tokens: int  # read
+    """The work of one forward pass. Results files store it as a list, so the order is fixed."""
+
+    tokens: int  # Computed.
+    proposals: int  # Positions that need the last layer and the LM head.
+    pairs: int  # Of a computed token and a position that it attends to.
+    proposal_pairs: int  # The same, for the proposals alone.
+    kv_tokens: int  # Read by attention.
+
+
+class PassTrace(NamedTuple):
+    start_time: float
+    size: PassSize
+    phases: dict[int, str]  # By request index: REFRESH, DENOISE or WASTED.
 
 
 @dataclass
-class Reply:
-    tokens: list[int] = field(default_factory=list)  # before the stop
-    arrived: float = 0.0
-    started: float | None = None
-    first_token: float | None = None
-    finished: float | None = None
+class RequestTrace:
+    """One request's output, and its times in seconds from the start of the run."""
+
+    output_token_ids: list[int] = field(default_factory=list)  # Without the stop token.
+    arrival_time: float = 0.0
+    first_scheduled_time: float | None = None
+    first_token_time: float | None = None
+    finished_time: float | None = None
 
 
 @dataclass
 class Trace:
-    replies: list[Reply]
-    sizes: list[PassSize] = field(default_factory=list)
-    # For each pass: its start, and one letter for each row in it. R: refresh, D: denoise, W: wasted on a finished row.
-    members: list[tuple[float, dict[int, str]]] = field(default_factory=list)
-    active_at_refreshes: list[int] = field(
-        default_factory=list
-    )  # under a barrier, one for each block-cycle
-    began: float = field(default_factory=time.perf_counter)
+    """The trace of one run. Its clock starts when it is created."""
 
-    def now(self) -> float:
-        return time.perf_counter() - self.began
+    requests: list[RequestTrace]
+    passes: list[PassTrace] = field(default_factory=list)
+    # The unfinished requests in each pass that has a refresh. Where all requests start their
+    # blocks together, that is one entry for each block-cycle.
+    num_active_per_refresh: list[int] = field(default_factory=list)
+    start_time: float = field(default_factory=time.perf_counter)
 
-    def add_pass(self, size: PassSize, members: dict[int, str], refreshes: bool) -> None:
-        now = self.now()
-        self.sizes.append(size)
-        self.members.append((now, members))
-        if refreshes:
-            self.active_at_refreshes.append(sum(letter != "W" for letter in members.values()))
-        for index in members:
-            if self.replies[index].started is None:
-                self.replies[index].started = now
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.start_time
+
+    def add_pass(self, size: PassSize, phases: dict[int, str], has_refresh: bool) -> None:
+        """Record a forward pass that is about to start."""
+        now = self.elapsed()
+        self.passes.append(PassTrace(start_time=now, size=size, phases=phases))
+        if has_refresh:
+            self.num_active_per_refresh.append(sum(phase != WASTED for phase in phases.values()))
+        for index in phases:
+            if self.requests[index].first_scheduled_time is None:
+                self.requests[index].first_scheduled_time = now
+
+    def add_output(self, index: int, token_ids: list[int]) -> None:
+        request = self.requests[index]
+        request.output_token_ids += token_ids
+        if request.first_token_time is None:
+            request.first_token_time = self.elapsed()
+
+    def finish(self, index: int) -> None:
+        self.requests[index].finished_time = self.elapsed()

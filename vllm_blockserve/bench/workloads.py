@@ -1,4 +1,4 @@
-"""The requests of a benchmark, and the built-in sets of them."""
+"""A workload is the list of requests that a run sends. This module also makes the built-in ones."""
 
 import math
 import random
@@ -7,14 +7,19 @@ from dataclasses import dataclass
 
 from vllm_blockserve.toy import tasks
 
-BUILT_IN_LIMIT = 160
+Chat = list[dict[str, str]]
+
+# About how many tokens the chat template and a question's punctuation add to a toy's prompt.
+NUM_TEMPLATE_TOKENS = 15
 
 
 @dataclass(frozen=True)
 class Request:
-    prompt: str | list[dict[str, str]]  # text, or chat messages
-    answer: str | None = None
-    max_tokens: int | None = None
+    """One request, before tokenization. `--list-prompts` prints these fields."""
+
+    prompt: str | Chat
+    answer: str | None = None  # The correct reply, if it is known.
+    max_tokens: int | None = None  # Overrides the workload's.
 
 
 @dataclass(frozen=True)
@@ -22,38 +27,53 @@ class Workload:
     name: str
     requests: list[Request]
     max_tokens: int
+    # A task's own function from the replies to their accuracy.
     scorer: Callable[[list[str]], float] | None = None
 
     def accuracy(self, replies: list[str]) -> float | None:
+        """The scorer's figure, or else the share of known answers that the replies equal."""
         if self.scorer:
             return self.scorer(replies)
-        marks = [
-            r.answer.strip() == reply.strip()
-            for r, reply in zip(self.requests, replies)
-            if r.answer is not None
+        is_correct = [
+            request.answer.strip() == reply.strip()
+            for request, reply in zip(self.requests, replies)
+            if request.answer is not None
         ]
-        return sum(marks) / len(marks) if marks else None
+        if not is_correct:
+            return None
+        return sum(is_correct) / len(is_correct)
 
 
-def built_in(name: str, count: int, seed: int, scale: float = 1) -> list[Request]:
-    """The first three follow, at 5/8 scale, the paper's lengths for GSM8K, HumanEval and TruthfulQA."""
+def built_in_requests(
+    workload: str, num_requests: int, seed: int, length_scale: float = 1
+) -> list[Request]:
+    """Random requests in the toy models' language.
+
+    The lengths follow the paper's at 5/8 scale: GSM8K's for `long-prompt`, HumanEval's for
+    `short-prompt` and TruthfulQA's for `short-answer`. `mixed` draws from all three.
+    """
     rng = random.Random(seed)
-    return [_draw(rng, name, scale) for _ in range(count)]
+    return [_random_request(rng, workload, length_scale) for _ in range(num_requests)]
 
 
-def _draw(rng: random.Random, name: str, scale: float) -> Request:
-    if name == "mixed":
-        name = rng.choice(["long-prompt", "short-prompt", "short-answer", "short-answer"])
-    if name == "short-answer":
-        kind, length, prompt = (
-            rng.choice(tasks.KINDS),
-            min(2 + int(rng.expovariate(1 / 20)), 150),
-            rng.gauss(124, 12),
-        )
+def _random_request(rng: random.Random, workload: str, length_scale: float) -> Request:
+    # A seed must give the same requests in every release, so keep the order of the draws.
+    if workload == "mixed":
+        workload = rng.choice(["long-prompt", "short-prompt", "short-answer", "short-answer"])
+
+    if workload == "short-answer":
+        kind = rng.choice(tasks.KINDS)
+        answer_len = min(2 + int(rng.expovariate(1 / 20)), 150)
+        prompt_len = rng.gauss(124, 12)
     else:
-        kind = rng.choices(["up", "down", "repeat", "reverse"], [4, 4, 1, 1])[0]
-        length = rng.randint(120, 150)
-        prompt = rng.gauss(640, 110) if name == "long-prompt" else rng.lognormvariate(4.5, 0.45)
-    question, answer = tasks.request(rng, kind, math.ceil(length * scale))
-    filler = max(int(prompt * scale) - len(question.split()) - 15, 0)
-    return Request(tasks.messages(rng, question, filler), answer)
+        (kind,) = rng.choices(["up", "down", "repeat", "reverse"], weights=[4, 4, 1, 1])
+        answer_len = rng.randint(120, 150)
+        if workload == "long-prompt":
+            prompt_len = rng.gauss(640, 110)
+        else:
+            prompt_len = rng.lognormvariate(4.5, 0.45)
+
+    question, answer = tasks.request(rng, kind, math.ceil(answer_len * length_scale))
+    question_len = len(question.split()) + NUM_TEMPLATE_TOKENS
+    num_filler_tokens = max(int(prompt_len * length_scale) - question_len, 0)
+    return Request(prompt=tasks.messages(rng, question, num_filler_tokens), answer=answer)
