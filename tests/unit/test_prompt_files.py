@@ -142,6 +142,7 @@ def test_an_error_names_its_line(tmp_path, file_name, data, message):
             Request(prompt="Hi", answer="Yo"),
             id="Alpaca with its formatted text",
         ),
+        pytest.param({"instruction": "No"}, Request(prompt="No"), id="an instruction alone"),
         pytest.param(
             {"instruction": "Who?", "context": "Ann", "response": "A", "category": "qa"},
             Request(prompt="Who?\n\nAnn", answer="A"),
