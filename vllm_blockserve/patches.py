@@ -17,14 +17,6 @@ if TYPE_CHECKING:
     from vllm.config import ModelConfig
 
 
-def wraps(owner: object, name: str) -> Callable[[Callable], None]:
-    def install(wrapper: Callable) -> None:
-        original = getattr(owner, name)
-        setattr(owner, name, functools.wraps(original)(lambda *a, **k: wrapper(original, *a, **k)))
-
-    return install
-
-
 def patch(target: str) -> Callable[[Callable], None]:
     """Replace `module:Class.method` or `module:function` by the decorated function.
 
@@ -284,7 +276,7 @@ PATCHES = [
     ),
     # Only on a CPU
     Patch(
-        file="worker/cpu/worker.py",
+        file="worker/cpu/attention.py",
         targets=["vllm.v1.attention.backends.cpu_attn:CPUAttentionBackendImpl.forward"],
         reason="Computes attention over a whole sequence with PyTorch's dense kernel, which is "
         "faster there than the paged one.",
