@@ -48,8 +48,8 @@ class Policy(ABC):
         self._fairness = Fairness(self.running, self.waiting, max_wait, token_budget)
 
     @abstractmethod
-    def schedule(self, now: float, admit_waiting: bool = True) -> Batch:
-        """Choose the batch of the next forward pass. A paused engine admits no waiting request."""
+    def schedule(self, now: float, admit_new: bool = True) -> Batch:
+        """Choose the batch of the next forward pass. A draining engine starts no new request."""
 
     @abstractmethod
     def queue_order(self, request: BlockRequest) -> tuple[int, ...]:
@@ -78,13 +78,13 @@ class Policy(ABC):
     def requests_mid_block(self) -> list[BlockRequest]:
         return self._fairness.requests_within_time_slice()
 
-    def admit(self, batch: Batch, now: float, admit_waiting: bool) -> deque[BlockRequest]:
+    def admit(self, batch: Batch, now: float, admit_new: bool) -> deque[BlockRequest]:
         """Add requests to the batch until one doesn't fit. Return the ready ones left out.
 
         Nothing is admitted from behind a request that doesn't fit, or it might never fit.
         """
         ready = self._fairness.ready_requests(now)
-        while candidate := self._next_candidate(batch, ready, now, admit_waiting):
+        while candidate := self._next_candidate(batch, ready, now, admit_new):
             if not self.budget.fits(batch, candidate):
                 break
             if not self._make_room(candidate, ready):
@@ -100,11 +100,11 @@ class Policy(ABC):
         return ready
 
     def _next_candidate(
-        self, batch: Batch, ready: deque[BlockRequest], now: float, admit_waiting: bool
+        self, batch: Batch, ready: deque[BlockRequest], now: float, admit_new: bool
     ) -> BlockRequest | None:
         """A starving request if there is one, then the ready ones, then the waiting ones."""
-        if not (admit_waiting and self.waiting):
-            return ready[0] if ready else None
+        if not (admit_new and self.waiting):
+            return ready[0] if ready else next(iter(self.waiting.longest_preempted()), None)
         if starving := self._fairness.find_starving(ready, now):
             return starving
         return ready[0] if ready else self.next_waiting(batch)

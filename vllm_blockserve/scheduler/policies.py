@@ -24,7 +24,7 @@ class CyclePolicy(Policy):
         prompt_len = request.state.prompt_len if self.sort_by_length else 0
         return request.priority, not request.has_started, prompt_len, request.arrival_index
 
-    def schedule(self, now: float, admit_waiting: bool = True) -> Batch:
+    def schedule(self, now: float, admit_new: bool = True) -> Batch:
         # Lines 4 to 7: the block-cycle goes on while any request is within its block.
         batch = Batch(self.requests_mid_block())
         if batch.requests:
@@ -32,7 +32,7 @@ class CyclePolicy(Policy):
 
         # Line 8: the cycle is over, and vLLM has evicted the finished requests through `remove`.
         # Line 3: admit requests while the bounding box is within the budget.
-        left_out = self.admit(batch, now, admit_waiting)
+        left_out = self.admit(batch, now, admit_new)
 
         # The box grows with every block, so it may no longer hold all the running requests.
         for request in left_out:
@@ -62,9 +62,9 @@ class StepPolicy(Policy):
     def queue_order(self, request: BlockRequest) -> tuple[int, ...]:
         return request.priority, request.arrival_index
 
-    def schedule(self, now: float, admit_waiting: bool = True) -> Batch:
+    def schedule(self, now: float, admit_new: bool = True) -> Batch:
         batch = Batch(self.requests_mid_block())
-        self.admit(batch, now, admit_waiting)
+        self.admit(batch, now, admit_new)
         return batch
 
     def next_waiting(self, batch: Batch) -> BlockRequest:

@@ -119,8 +119,8 @@ class BlockScheduler(Scheduler):
             self.kv_cache_manager.new_step_starts()
             now = time.monotonic()
             self._enqueue_compiled_grammars(now)
-            admit_waiting = self.pause_state == PauseState.UNPAUSED
-            batch = self.block_policy.schedule(now, admit_waiting)
+            admit_new = self.pause_state == PauseState.UNPAUSED
+            batch = self.block_policy.schedule(now, admit_new)
             if batch.requests:
                 step = self._step_in_flight = self._build_step(batch, now)
                 scheduler_output.batch_input = step.batch_input
@@ -152,6 +152,13 @@ class BlockScheduler(Scheduler):
         outputs = super().update_from_output(scheduler_output, builder.build_runner_output())
         builder.complete(outputs)
         return outputs
+
+    def get_num_unfinished_requests(self) -> int:
+        num_unfinished = super().get_num_unfinished_requests()
+        if self.pause_state == PauseState.PAUSED_NEW:
+            # A draining pause must also wait for the half-written replies that were preempted.
+            num_unfinished += self.block_policy.waiting.num_preempted
+        return num_unfinished
 
     def make_stats(self, *args: Any, **kwargs: Any) -> SchedulerStats | None:
         stats = super().make_stats(*args, **kwargs)

@@ -39,6 +39,10 @@ class WaitingQueue:
     def __iter__(self) -> Iterator[BlockRequest]:
         return iter(self._in_policy_order)
 
+    @property
+    def num_preempted(self) -> int:
+        return len(self._preempted)
+
     def peek(self) -> BlockRequest:
         return self._in_policy_order[0]
 
