@@ -170,6 +170,10 @@ class DiffusionState(DecodeState):
         assert 0 <= plan.start_pos < plan.end_pos <= plan.seq_len <= self._final_seq_len
 
         num_tokens = max(plan.end_pos - plan.start_pos, len(self.block))
+        if plan.phase is Phase.PREFILL and plan.start_pos == 0:
+            # The budget is checked before the prefix cache is. After a hit, the rest of the prompt
+            # and the block may fit in one chunk, and so make a larger pass than this one.
+            num_tokens = max(num_tokens, self._spec.max_prefill_chunk)
         self.max_num_tokens = self.num_branches * num_tokens
         # A block-causal model never computes its whole sequence again, so that is not its width.
         self.padded_len = self.num_branches * (
