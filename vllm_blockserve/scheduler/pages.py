@@ -111,8 +111,22 @@ class PageManager:
             distances = range(pages_per_unit - 1, -1, -1)
             return [last + b"+" * distance for last in last_hashes for distance in distances]
 
-        vllm_request.block_hashes = align(vllm_request.block_hashes)
-        vllm_request._block_hasher = lambda request: align(vllm_hasher(request))
+        unaligned = vllm_request.block_hashes  # Of the pages after the last whole unit.
+
+        def hash_new_units(request: Request) -> list[bytes]:
+            # vLLM's hasher goes on from the request's last hash. It gets the unaligned ones for a
+            # moment, or it would hash their pages again for every new token.
+            num_aligned = len(request.block_hashes)
+            request.block_hashes += unaligned
+            unaligned.extend(vllm_hasher(request))
+            del request.block_hashes[num_aligned:]
+            aligned = align(unaligned)
+            del unaligned[: len(aligned)]
+            return aligned
+
+        vllm_request.block_hashes = []
+        vllm_request._block_hasher = hash_new_units
+        vllm_request.update_block_hashes()
 
     def cache_prefix(self, state: DecodeState, num_tokens: int) -> None:
         """Put the KV of the first `num_tokens` positions in the prefix cache."""
