@@ -37,29 +37,43 @@ def allow_outlines_to_roll_back() -> None:
 class StructuredOutputGrammar:
     """Only reads the grammar. vLLM's `update_from_output` advances it by the finalized tokens."""
 
-    def __init__(self, manager: StructuredOutputManager, request: Request, vocab_size: int) -> None:
+    def __init__(
+        self,
+        manager: StructuredOutputManager,
+        request: Request,
+        vocab_size: int,
+        on_error: Callable[[str, Exception], None],
+    ) -> None:
         self._manager = manager
         self._request = request
         self._bitmask_len = cdiv(vocab_size, 32)
+        self._on_error = on_error
 
     def next_token_bitmask(self) -> np.ndarray:
-        request_id = self._request.request_id
-        bitmasks = self._manager.grammar_bitmask({request_id: self._request}, [request_id], {})
-        return bitmasks[0, : self._bitmask_len].copy()  # vLLM reuses its buffer.
+        return self._bitmasks_after([])[0]
 
     def num_accepted(self, token_ids: list[int]) -> int:
         return len(compat.tokens_that_fit_grammar(self._manager, self._request, token_ids))
 
     def bitmasks_along(self, token_ids: list[int]) -> np.ndarray:
         # vLLM computes these for speculative tokens, but has sized its buffer for none.
-        request_id = self._request.request_id
         vllm_buffer = self._manager._grammar_bitmask
-        buffer = vllm_buffer.new_empty(len(token_ids), vllm_buffer.shape[1])
-        self._manager._grammar_bitmask = buffer
+        self._manager._grammar_bitmask = vllm_buffer.new_empty(len(token_ids), vllm_buffer.shape[1])
         try:
-            self._manager.grammar_bitmask(
-                {request_id: self._request}, [request_id], {request_id: token_ids[:-1]}
-            )
+            return self._bitmasks_after(token_ids[:-1])
         finally:
             self._manager._grammar_bitmask = vllm_buffer
-        return buffer.numpy()[:, : self._bitmask_len]
+
+    def _bitmasks_after(self, token_ids: list[int]) -> np.ndarray:
+        """The bitmask for the next token, and then the one after each of these."""
+        request_id = self._request.request_id
+        try:
+            bitmasks = self._manager.grammar_bitmask(
+                {request_id: self._request}, [request_id], {request_id: token_ids}
+            )
+        except Exception as error:
+            # The request is already in the batch, and others may share the KV that it writes. So
+            # its pass runs with every token allowed, and it fails afterwards.
+            self._on_error(request_id, error)
+            return np.full((len(token_ids) + 1, self._bitmask_len), -1, np.int32)
+        return bitmasks[:, : self._bitmask_len].copy()  # vLLM reuses its buffer.

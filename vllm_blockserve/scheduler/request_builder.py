@@ -1,6 +1,7 @@
 """Turns vLLM's `Request` into a `BlockRequest` with its decoding state."""
 
 import random
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from vllm.sampling_params import SamplingParams, SamplingType
@@ -12,7 +13,7 @@ from vllm_blockserve.decoding.diffusion import DiffusionState
 from vllm_blockserve.decoding.likelihood import LikelihoodState
 from vllm_blockserve.decoding.model_spec import ModelSpec
 from vllm_blockserve.decoding.options import RequestOptions
-from vllm_blockserve.decoding.parsed_params import EXTRA_ARGS_KEY, ParsedParams
+from vllm_blockserve.decoding.parsed_params import EXTRA_ARGS_KEY, ParsedParams, has_parsed_params
 from vllm_blockserve.decoding.protocol import RequestSampling
 from vllm_blockserve.decoding.state import DecodeState
 from vllm_blockserve.scheduler.budget import NO_LORA
@@ -26,10 +27,13 @@ class RequestBuilder:
     vocab_size: int
     structured_output_manager: StructuredOutputManager
     seed_generator: random.Random  # For the requests that bring no seed.
+    on_error: Callable[[str, Exception], None]  # Fails a request after the pass that it is in.
 
     def build(self, request: Request, default_options: RequestOptions) -> BlockRequest:
-        encoded = request.sampling_params.extra_args[EXTRA_ARGS_KEY]
-        parsed = ParsedParams.decode(encoded, default_options)
+        extra_args = request.sampling_params.extra_args
+        if not has_parsed_params(extra_args):
+            raise ValueError("the request did not pass through BlockServe's validation")
+        parsed = ParsedParams.decode(extra_args[EXTRA_ARGS_KEY], default_options)
         state = self._build_state(request, parsed)
         return BlockRequest(state, priority=request.priority, call_id=parsed.call_id)
 
@@ -50,7 +54,7 @@ class RequestBuilder:
         grammar = None
         if request.use_structured_output:
             grammar = StructuredOutputGrammar(
-                self.structured_output_manager, request, self.vocab_size
+                self.structured_output_manager, request, self.vocab_size, self.on_error
             )
         bad_words = None
         if bad_words_token_ids := request.sampling_params.bad_words_token_ids:

@@ -22,7 +22,7 @@ from vllm.v1.request import Request, RequestStatus
 
 from vllm_blockserve import compat
 from vllm_blockserve.decoding.options import MAX_DRAFTS, ServerOptions
-from vllm_blockserve.decoding.protocol import BatchOutput
+from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
 from vllm_blockserve.models.family import get_model_spec, get_server_options
 from vllm_blockserve.scheduler.budget import Batch
@@ -53,12 +53,15 @@ class BlockScheduler(Scheduler):
         self.pages = PageManager(
             self.kv_cache_manager, self.block_size, self.requests, self._preempt_vllm_request
         )
+        # By request id, why it must fail. The next `update_from_output` tells its client.
+        self._errors: dict[str, str] = {}
         seed = f"{model_config.seed} {self.parallel_config.data_parallel_index}"
         self.request_builder = RequestBuilder(
             spec=self.model_spec,
             vocab_size=model_config.get_vocab_size(),
             structured_output_manager=self.structured_output_manager,
             seed_generator=random.Random(seed),
+            on_error=self._record_error,
         )
         # These reach the policy once their grammars have compiled.
         self.waiting_for_grammar: dict[str, Request] = {}
@@ -101,9 +104,13 @@ class BlockScheduler(Scheduler):
 
     def add_request(self, request: Request) -> None:
         super().add_request(request)
-        block_request = self.request_builder.build(request, self.options.defaults)
+        try:
+            block_request = self.request_builder.build(request, self.options.defaults)
+            self.pages.align_prefix_hashes(request, block_request.state)
+        except Exception as error:
+            self._record_error(request.request_id, error)
+            return
         self.block_requests[request.request_id] = block_request
-        self.pages.align_prefix_hashes(request, block_request.state)
         if request.use_structured_output:
             self.waiting_for_grammar[request.request_id] = request
         else:
@@ -143,7 +150,9 @@ class BlockScheduler(Scheduler):
         for request_id, request in self.waiting_for_grammar.items():
             grammar = request.structured_output_request.grammar
             if isinstance(grammar, Exception):
-                builder.add_error(request_id, f"the grammar did not compile: {grammar}")
+                self._errors[request_id] = f"the grammar did not compile: {grammar}"
+        for request_id, reason in self._errors.items():
+            builder.add_error(request_id, reason)
         if failed_request_ids := builder.failed_request_ids:
             self.finish_requests(failed_request_ids, RequestStatus.FINISHED_ERROR)
 
@@ -220,23 +229,44 @@ class BlockScheduler(Scheduler):
                 continue
             if state.request_id in output.errors:
                 self.pages.evict_prefix(request)
-                builder.add_error(state.request_id, output.errors[state.request_id])
+                self._errors[state.request_id] = output.errors[state.request_id]
+            if state.request_id in self._errors:
                 continue
 
-            num_unmasked_before = state.num_unmasked_tokens
-            num_computed_before = state.num_computed_tokens
             request.waiting_since = now
-            request.last_step = None
-            finalized = request.advance(inputs, output, seq_index)
-            if state.num_computed_tokens > num_computed_before:
-                self.pages.cache_prefix(state, state.num_computed_tokens)
-            if step.drafting:
-                finalized = finalized + step.accept_drafts(request, inputs[0], output, seq_index)
-
-            self.block_stats.fixed_tokens += state.num_unmasked_tokens - num_unmasked_before
-            if finalized or state.options.watch:
-                builder.add_tokens(state, finalized)
+            try:
+                finalized = self._advance_request(request, step, inputs, output, seq_index)
+                if finalized or state.options.watch:
+                    builder.add_tokens(state, finalized)
+            except Exception as error:
+                self._record_error(state.request_id, error)
         self.block_stats.drafts_taken += step.num_accepted_drafts
+
+    def _advance_request(
+        self,
+        request: BlockRequest,
+        step: ScheduledStep,
+        inputs: list[SequenceInput],
+        output: BatchOutput,
+        seq_index: int,
+    ) -> list[int]:
+        """Return the tokens that the pass finalized, with those of its correct drafts."""
+        state = request.state
+        num_unmasked_before = state.num_unmasked_tokens
+        num_computed_before = state.num_computed_tokens
+        request.last_step = None
+        finalized = request.advance(inputs, output, seq_index)
+        if state.num_computed_tokens > num_computed_before:
+            self.pages.cache_prefix(state, state.num_computed_tokens)
+        if step.drafting:
+            finalized = finalized + step.accept_drafts(request, inputs[0], output, seq_index)
+        self.block_stats.fixed_tokens += state.num_unmasked_tokens - num_unmasked_before
+        return finalized
+
+    def _record_error(self, request_id: str, error: Exception) -> None:
+        """An exception in one request's own code fails that request, and not the engine."""
+        logger.debug("Request %s raised", request_id, exc_info=error)
+        self._errors[request_id] = f"{type(error).__name__}: {error}"
 
     def _mark_running(self, block_request: BlockRequest, now: float) -> None:
         """Do vLLM's own bookkeeping for a request that starts or resumes."""
@@ -255,10 +285,12 @@ class BlockScheduler(Scheduler):
         self._preempt_request(request, time.monotonic())
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
-        block_request = self.block_requests.pop(request.request_id)
-        if request.request_id in self.waiting_for_grammar:
-            del self.waiting_for_grammar[request.request_id]
-        else:
-            self.block_policy.remove(block_request)
-        self.pages.free_unconditional(block_request)
+        self._errors.pop(request.request_id, None)
+        # There is none if `add_request` failed.
+        if block_request := self.block_requests.pop(request.request_id, None):
+            if request.request_id in self.waiting_for_grammar:
+                del self.waiting_for_grammar[request.request_id]
+            else:
+                self.block_policy.remove(block_request)
+            self.pages.free_unconditional(block_request)
         return super()._free_request(request, *args, **kwargs)
