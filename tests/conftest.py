@@ -1,3 +1,5 @@
+"""The environment, and the engines and servers that the tests share."""
+
 import os
 
 import pytest
@@ -17,7 +19,7 @@ if gpu := os.environ.get("SIMULATED_GPU"):
 
     simulated_gpu.install(gpu)
 elif not torch.cuda.is_available():
-    # Triton chooses its interpreter when it is imported, and vLLM must not mistake that for a device.
+    # Triton chooses its interpreter on import. If the variable stayed set, vLLM would use it too.
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TRITON_INTERPRET", "1")
         import triton.experimental.gluon  # noqa: F401
@@ -56,6 +58,7 @@ def engines():
 
 @pytest.fixture(params=["llada", "dream"])
 def engine(request, engines):
+    """Each bidirectional family in turn, for its two kinds of logit shift."""
     yield from engines(request.param).lend()
 
 
@@ -71,41 +74,50 @@ def dream(engines):
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
-    """Compiled, as by default, with a KV pool of four full rows and a checkpoint that has its own defaults."""
-    model = toy_path(
-        "llada",
-        tmp_path_factory.mktemp("served"),
-        generation={"max_new_tokens": 32, "temperature": 1.5},
-    )
-    flags = "--scheduler blockserve --dtype float32 --max-model-len 512 --block-size 32 --num-gpu-blocks-override 65"
-    flags += " --enable-scale-out --enable-auto-tool-choice --tool-call-parser hermes"
-    flags += ' --additional-config {"blockserve":{"drafts":0}}'
-    with serve(model, flags) as running:
+    """A compiled LLaDA whose checkpoint has sampling defaults, and whose KV cache is small."""
+    generation_config = {"max_new_tokens": 32, "temperature": 1.5}
+    model = toy_path("llada", tmp_path_factory.mktemp("served"), generation=generation_config)
+    flags = [
+        "--scheduler=blockserve",
+        "--dtype=float32",
+        "--max-model-len=512",
+        "--block-size=32",
+        "--num-gpu-blocks-override=65",  # Four sequences of max_model_len, and vLLM's null block.
+        "--enable-scale-out",
+        "--enable-auto-tool-choice",
+        "--tool-call-parser=hermes",
+        '--additional-config={"blockserve": {"drafts": 0}}',
+    ]
+    with start_server(model, flags, env={}) as running:
         yield running
 
 
 @pytest.fixture(scope="session")
 def public_server(tmp_path_factory):
-    """Behind a key, at the whole context, with adapters and a short `max_wait`."""
+    """A LLaDA behind an API key, with its whole context, LoRA and a short `max_wait`."""
     model = toy_path("llada", tmp_path_factory.mktemp("public"))
-    flags = "--dtype float32 --enforce-eager --api-key none --enable-lora --max-lora-rank 8"
-    flags += ' --additional-config {"blockserve":{"max_wait":2}}'
-    with serve(model, flags, VLLM_ALLOW_RUNTIME_LORA_UPDATING="1") as running:
+    flags = [
+        "--dtype=float32",
+        "--enforce-eager",
+        "--api-key=none",
+        "--enable-lora",
+        "--max-lora-rank=8",
+        '--additional-config={"blockserve": {"max_wait": 2}}',
+    ]
+    with start_server(model, flags, env={"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}) as running:
         yield running
 
 
-def serve(model, flags, **env):
+def start_server(model, flags, env):
     if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
-        env, flags = (
-            env | {"TRITON_INTERPRET": "1"},
-            flags + ' --kernel-config {"enable_jit_warmup":false}',
-        )
-    return Server(model, *flags.split(), log=model / "server.log", env=env)
+        env = env | {"TRITON_INTERPRET": "1"}
+        flags = [*flags, '--kernel-config={"enable_jit_warmup": false}']
+    return Server(model, *flags, log=model / "server.log", env=env)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """With several processes, each server starts in one of them only, and a file's tests stay together."""
+    """Keep in one xdist process all the tests that share a server, or else a file."""
     for item in items:
         servers = {"server", "public_server"} & set(item.fixturenames)
         item.add_marker(pytest.mark.xdist_group(min(servers, default=item.path.stem)))
