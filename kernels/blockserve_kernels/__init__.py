@@ -26,4 +26,5 @@ kernel's specification, and it is what a CPU runs. selection.py compares each ke
 reference at start-up. codes.py has the constants that both share with their callers.
 
 A block of the KV cache is called a *page* here, since a *block* is what the model denoises.
+Only `block_table` keeps vLLM's name.
 """

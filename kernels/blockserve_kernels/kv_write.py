@@ -1,7 +1,7 @@
 """The gather-scatter KV update. `reference.write_kv` is its specification.
 
 vLLM's `reshape_and_cache_flash` takes a `slot_mapping`. This kernel gathers each token's slot from
-the page table itself.
+the block table itself.
 """
 
 import triton
@@ -18,7 +18,7 @@ def write_kv(
     value_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
     token_to_seq: Tensor,  # [num_tokens], the index of each token's sequence
     positions: Tensor,  # [num_tokens]
-    page_table: Tensor,  # [num_seqs, max_num_pages_per_seq], vLLM's block_table
+    block_table: Tensor,  # [num_seqs, max_num_pages_per_seq], each sequence's page ids
 ) -> None:
     """Store each token's key and value at its position in its sequence's pages."""
     num_tokens, num_kv_heads, head_size = key.shape
@@ -34,8 +34,8 @@ def write_kv(
         value_cache.stride(),
         token_to_seq,
         positions,
-        page_table,
-        page_table.stride(0),
+        block_table,
+        block_table.stride(0),
         num_tokens,
         PAGE_SIZE=key_cache.shape[1],
         HEAD_SIZE=head_size,
@@ -45,7 +45,7 @@ def write_kv(
 
 
 # These two vary from pass to pass. Specializing on them would make Triton compile while serving.
-@triton.jit(do_not_specialize=["page_table_stride", "num_tokens"])
+@triton.jit(do_not_specialize=["block_table_stride", "num_tokens"])
 def write_kv_kernel(
     key_ptr: tl.tensor,
     key_strides: tl.tuple,
@@ -57,8 +57,8 @@ def write_kv_kernel(
     value_cache_strides: tl.tuple,
     token_to_seq_ptr: tl.tensor,
     positions_ptr: tl.tensor,
-    page_table_ptr: tl.tensor,
-    page_table_stride: tl.tensor,
+    block_table_ptr: tl.tensor,
+    block_table_stride: tl.tensor,
     num_tokens: tl.tensor,
     PAGE_SIZE: tl.constexpr,
     HEAD_SIZE: tl.constexpr,
@@ -73,7 +73,7 @@ def write_kv_kernel(
     # Gather each token's page, and its offset in that page.
     seq_indices = tl.load(token_to_seq_ptr + token_indices, mask=is_token, other=0)
     positions = tl.load(positions_ptr + token_indices, mask=is_token, other=0).to(tl.int64)
-    page_id_ptrs = page_table_ptr + seq_indices * page_table_stride + positions // PAGE_SIZE
+    page_id_ptrs = block_table_ptr + seq_indices * block_table_stride + positions // PAGE_SIZE
     page_ids = tl.load(page_id_ptrs, mask=is_token, other=0).to(tl.int64)
     page_offsets = positions % PAGE_SIZE
 

@@ -16,11 +16,11 @@ def write_kv(
     value_cache: Tensor,  # [num_pages, page_size, num_kv_heads, head_size], with any strides
     token_to_seq: Tensor,  # [num_tokens], the index of each token's sequence
     positions: Tensor,  # [num_tokens]
-    page_table: Tensor,  # [num_seqs, max_num_pages_per_seq], vLLM's block_table
+    block_table: Tensor,  # [num_seqs, max_num_pages_per_seq], each sequence's page ids
 ) -> None:
     """Store each token's key and value at its position in its sequence's pages."""
     page_size = key_cache.shape[1]
-    page_ids = page_table[token_to_seq, positions // page_size]
+    page_ids = block_table[token_to_seq, positions // page_size]
     page_offsets = positions % page_size
     key_cache[page_ids, page_offsets] = key
     value_cache[page_ids, page_offsets] = value

@@ -74,8 +74,8 @@ def _run_write_kv_sample(write_kv: Callable, shape: KernelShape) -> list[Tensor]
     key_cache, value_cache = kv_cache.transpose(1, 2).split(shape.head_size, -1)
     token_to_seq = _tensor(shape, [0, 0, 1, 1])
     positions = _tensor(shape, [shape.page_size - 1, shape.page_size, 0, 1], torch.int64)
-    page_table = _tensor(shape, [[3, 1], [2, 0]])
-    write_kv(key, value, key_cache, value_cache, token_to_seq, positions, page_table)
+    block_table = _tensor(shape, [[3, 1], [2, 0]])
+    write_kv(key, value, key_cache, value_cache, token_to_seq, positions, block_table)
     return [kv_cache]
 
 

@@ -96,7 +96,7 @@ def test_write_kv_matches_its_reference(
     triton_kernels, device, layout, sequences, num_kv_heads, head_size, page_size, dtype, seed
 ):
     torch.manual_seed(seed)
-    page_table = torch.randperm(NUM_PAGES).view(MAX_NUM_SEQS, NUM_PAGES_PER_SEQ).int().to(device)
+    block_table = torch.randperm(NUM_PAGES).view(MAX_NUM_SEQS, NUM_PAGES_PER_SEQ).int().to(device)
     seq_indices = [index for index, sequence in enumerate(sequences) for _ in sequence]
     token_to_seq = int32_tensor(seq_indices, device)
     positions = torch.tensor(list(itertools.chain(*sequences)), device=device)
@@ -110,12 +110,14 @@ def test_write_kv_matches_its_reference(
     key_cache, value_cache = last_layer_caches(memory, *cache_format)
     expected_caches = last_layer_caches(expected_memory, *cache_format)
 
-    triton_kernels.write_kv(key, value, key_cache, value_cache, token_to_seq, positions, page_table)
-    reference.write_kv(key, value, *expected_caches, token_to_seq, positions, page_table)
+    triton_kernels.write_kv(
+        key, value, key_cache, value_cache, token_to_seq, positions, block_table
+    )
+    reference.write_kv(key, value, *expected_caches, token_to_seq, positions, block_table)
 
     assert torch.equal(memory, expected_memory)
     page_index, page_offset = divmod(sequences[-1][-1], page_size)
-    page_id = page_table[len(sequences) - 1, page_index]
+    page_id = block_table[len(sequences) - 1, page_index]
     assert torch.equal(key_cache[page_id, page_offset], key[-1])
     assert torch.equal(value_cache[page_id, page_offset], value[-1])
 

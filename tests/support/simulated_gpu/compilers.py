@@ -130,8 +130,8 @@ def _write_kv(
     value_cache_strides,
     token_to_seq,
     positions,
-    page_table,
-    page_table_stride,
+    block_table,
+    block_table_stride,
     num_tokens,
     **constexprs,
 ):
@@ -139,7 +139,7 @@ def _write_kv(
     assert len(token_to_seq) >= num_tokens, "the kernel would read past the end of token_to_seq"
     token_to_seq = token_to_seq[:num_tokens]
     positions = positions[:num_tokens]
-    reference.write_kv(key, value, key_cache, value_cache, token_to_seq, positions, page_table)
+    reference.write_kv(key, value, key_cache, value_cache, token_to_seq, positions, block_table)
 
 
 def _propose(

@@ -25,7 +25,7 @@ class AttentionArgs(NamedTuple):
     out: Tensor  # [num_tokens, num_heads, head_size]
     query_start_loc: Tensor  # [num_seqs + 1]
     seq_lens: Tensor  # [num_seqs]
-    page_table: Tensor  # [num_seqs, max_num_pages_per_seq]
+    block_table: Tensor  # [num_seqs, max_num_pages_per_seq]
     max_query_len: int
     max_seq_len: int
     scale: float
@@ -62,7 +62,7 @@ def fa2_varlen_fwd(*args):
         out=args[3],
         query_start_loc=args[4],
         seq_lens=args[6],
-        page_table=args[8],
+        block_table=args[8],
         max_query_len=args[10],
         max_seq_len=args[11],
         scale=args[13],
@@ -83,7 +83,7 @@ def fa3_fwd(*args):
         seq_lens=args[11],
         max_query_len=args[12],
         max_seq_len=args[13],
-        page_table=args[14],
+        block_table=args[14],
         scale=args[23],
         causal=args[24],
         window_left=args[25],
@@ -110,7 +110,7 @@ def fa4_fwd(query, key_cache, value_cache, **kwargs):
         out=kwargs["out"],
         query_start_loc=kwargs["cu_seqlens_q"],
         seq_lens=kwargs["seqused_k"],
-        page_table=kwargs["page_table"],
+        block_table=kwargs["page_table"],
         max_query_len=kwargs["max_seqlen_q"],
         max_seq_len=kwargs["max_seqlen_k"],
         scale=kwargs["softmax_scale"],
@@ -131,12 +131,12 @@ def _launch_attention(args):
     if args.query.dtype != FP8:
         assert_same_dtype_and_unit_stride(args.query, args.out)
     assert args.query_start_loc.dtype == torch.int32
-    assert_same_dtype_and_unit_stride(args.query_start_loc, args.seq_lens, args.page_table)
+    assert_same_dtype_and_unit_stride(args.query_start_loc, args.seq_lens, args.block_table)
 
     num_seqs = len(args.seq_lens)
     assert args.query_start_loc.shape == (num_seqs + 1,)
-    assert args.page_table.dim() == 2
-    assert len(args.page_table) == num_seqs
+    assert args.block_table.dim() == 2
+    assert len(args.block_table) == num_seqs
 
     _, num_heads, head_size = args.query.shape
     _, page_size, num_kv_heads, kv_head_size = args.key_cache.shape
@@ -174,13 +174,13 @@ def _attention_kernel(args):
         if len(query) == 0 or seq_len == 0:  # Padding.
             args.out[tokens] = 0
         else:
-            args.out[tokens] = _attend(args, query, args.page_table[seq_index], seq_len)
+            args.out[tokens] = _attend(args, query, args.block_table[seq_index], seq_len)
 
 
 def _attend(args, query, page_ids, seq_len):
     """Attention for one sequence."""
     num_pages = cdiv(seq_len, args.key_cache.shape[1])
-    assert num_pages <= len(page_ids), "the page table is too narrow"
+    assert num_pages <= len(page_ids), "the block table is too narrow"
     key = args.key_cache[page_ids[:num_pages]].flatten(0, 1)[:seq_len]
     value = args.value_cache[page_ids[:num_pages]].flatten(0, 1)[:seq_len]
 
