@@ -14,6 +14,7 @@ from vllm_blockserve.worker.base import BlockWorkerBase
 from vllm_blockserve.worker.cpu import allocator, moe
 from vllm_blockserve.worker.cpu.attention import CpuPagedAttention
 from vllm_blockserve.worker.cpu.backbone import SkippingBackbone
+from vllm_blockserve.worker.cpu.model import install_optimizations
 from vllm_blockserve.worker.inputs import InputBuffers
 
 
@@ -40,6 +41,7 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
 
     def load_model(self, *args: Any, **kwargs: Any) -> None:
         allocator.bound_kernel_cache()
+        install_optimizations()
         if self.lora_config:
             compat.keep_cpu_lora_to_its_tokens()
         if self.parallel_config.enable_expert_parallel:
