@@ -1,4 +1,8 @@
-"""The experiments on passages of real text with holes: `infill` and `transformers`."""
+"""The experiments `infill` and `transformers`, which fill holes in passages of real text.
+
+A *hole* is a token of a passage that has been replaced by a mask. The engine gets the passage as
+the request option `template`.
+"""
 
 import argparse
 import random
@@ -6,17 +10,19 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
-import transformers
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
+from transformers import AutoModelForMaskedLM, PreTrainedModel
 from vllm import LLM, SamplingParams
 from vllm.config import ModelConfig
 from vllm.tokenizers import TokenizerLike
 
-from vllm_blockserve.bench.experiments import Run
+from vllm_blockserve.bench.experiments import Run, Settings
+from vllm_blockserve.bench.results import RunRecord
 from vllm_blockserve.bench.workloads import Workload
 from vllm_blockserve.decoding.options import REQUEST_OPTION_SPECS
 from vllm_blockserve.decoding.protocol import SequenceInput
@@ -25,191 +31,208 @@ from vllm_blockserve.tools import machine
 from vllm_blockserve.tools.engine import start_llm
 from vllm_blockserve.tools.internals import get_scheduler, observe_batches
 
-HOLE_SHARE = 0.25  # Of the words that are one token.
-WHOLE_WORD = re.compile(r" [^\W\d_]+(?![^\W_])")
+# Whatever --dtype says, so that rounding does not hide which settings are exact.
+DEFAULT_DTYPE = "float32"
+HOLE_SHARE = 0.25  # Of the words that are a single token.
+WHOLE_WORD = re.compile(r" [^\W\d_]+(?![^\W_])")  # A space and letters, with no digit after them.
 
 
 @dataclass(frozen=True)
 class Passage:
-    token_ids: list[int]
-    holes: list[int]
+    token_ids: list[int]  # Of the original text.
+    hole_positions: list[int]
 
     def masked(self, mask_id: int) -> list[int]:
-        return [
-            mask_id if index in self.holes else token for index, token in enumerate(self.token_ids)
-        ]
+        token_ids = list(self.token_ids)
+        for position in self.hole_positions:
+            token_ids[position] = mask_id
+        return token_ids
+
+
+class FillResult(NamedTuple):
+    sequences: list[list[int]]  # Each passage's token ids, with its holes filled.
+    num_request_passes: int  # Forward passes, summed over the passages.
 
 
 def cut_holes(workload: Workload, tokenizer: TokenizerLike, seed: int) -> list[Passage]:
+    """Choose random holes in each prompt, among its words that are a single token."""
     rng = random.Random(seed)
     passages = []
     for number, request in enumerate(workload.requests, 1):
+        name = f"request {number} of {workload.name}"
         if not isinstance(request.prompt, str):
-            raise ValueError(
-                f"request {number} of {workload.name} is a chat, and holes need plain text"
-            )
-        encoded = tokenizer(request.prompt, return_offsets_mapping=True)
+            raise ValueError(f"{name} is a chat, and holes need plain text")
+        encoding = tokenizer(request.prompt, return_offsets_mapping=True)
         word_ends = {match.end() for match in WHOLE_WORD.finditer(request.prompt)}
-        words = [
-            index
-            for index, (token, (_, end)) in enumerate(
-                zip(encoded.input_ids, encoded.offset_mapping)
-            )
-            if index and end in word_ends and WHOLE_WORD.fullmatch(tokenizer.decode([token]))
-        ]
-        if not words:
-            raise ValueError(f"request {number} of {workload.name} has no word that is one token")
-        holes = rng.sample(words, max(round(HOLE_SHARE * len(words)), 1))
-        passages.append(Passage(encoded.input_ids, sorted(holes)))
+
+        # The first token is never a hole, since the engine needs it as the prompt.
+        candidates = []
+        for position in range(1, len(encoding.input_ids)):
+            _, end = encoding.offset_mapping[position]
+            token_text = tokenizer.decode([encoding.input_ids[position]])
+            if end in word_ends and WHOLE_WORD.fullmatch(token_text):
+                candidates.append(position)
+        if not candidates:
+            raise ValueError(f"{name} has no word that is a single token; use a longer passage")
+
+        num_holes = max(round(HOLE_SHARE * len(candidates)), 1)
+        hole_positions = sorted(rng.sample(candidates, num_holes))
+        passages.append(Passage(token_ids=encoding.input_ids, hole_positions=hole_positions))
     return passages
 
 
 class InfillRunner:
+    """Measures runs on one model. Every run gets the same holes."""
+
     def __init__(
         self, model_config: ModelConfig, workloads: dict[str, Workload], args: argparse.Namespace
     ) -> None:
         family = model_config.hf_config
         if reason := family.scheme.unsupported_options.get("template"):
             raise ValueError(f"{family.title} cannot fill holes: {reason}")
-        self._model_config = model_config
-        self._args = args
-        self._mask_id = family.mask_token_id
+        self.model_config = model_config
+        self.args = args
+        self.mask_id = family.mask_token_id
         tokenizer = special_tokens.get_tokenizer(model_config)
-        self._passages = {
+        self.passages = {
             name: cut_holes(workload, tokenizer, args.seed) for name, workload in workloads.items()
         }
-        self._engines: dict[str, LLM] = {}
-        self._transformers_model: transformers.PreTrainedModel | None = None
+        self._llm_by_dtype: dict[str, LLM] = {}
 
     def measure_all(
         self, runs: Sequence[Run], on_start: Callable[[Run], None]
-    ) -> Iterator[tuple[Run, dict]]:
+    ) -> Iterator[tuple[Run, RunRecord]]:
         for run in runs:
             on_start(run)
             yield run, self._measure(run)
 
-    def _measure(self, run: Run) -> dict[str, Any]:
-        passages = self._passages[run.workload][: run.settings.get("requests")]
-        dtype = run.settings.get("dtype", "float32")
-        fill = (
-            self._fill_with_transformers if run.system == "transformers" else self._fill_with_engine
+    def _measure(self, run: Run) -> RunRecord:
+        passages = self.passages[run.workload][: run.settings.get("requests")]
+        self._fill(run, passages[:1])  # Loads the model, and warms it up.
+        start_time = time.perf_counter()
+        result = self._fill(run, passages)
+        seconds = time.perf_counter() - start_time
+
+        filled_token_ids = []
+        num_correct = 0
+        for passage, sequence in zip(passages, result.sequences):
+            for position in passage.hole_positions:
+                filled_token_ids.append(sequence[position])
+                if sequence[position] == passage.token_ids[position]:
+                    num_correct += 1
+        return RunRecord(
+            dtype=run.settings.get("dtype", DEFAULT_DTYPE),
+            seconds=seconds,
+            tokens=len(filled_token_ids),
+            accuracy=num_correct / len(filled_token_ids),
+            passages=len(passages),
+            request_passes=result.num_request_passes,
+            filled=filled_token_ids,
         )
-        fill(passages[:1], run.settings, dtype)  # Loads the model, and warms it up.
-        start = time.perf_counter()
-        filled, num_passes = fill(passages, run.settings, dtype)
-        seconds = time.perf_counter() - start
 
-        found = [
-            tokens[hole] for passage, tokens in zip(passages, filled) for hole in passage.holes
-        ]
-        original = [passage.token_ids[hole] for passage in passages for hole in passage.holes]
-        return {
-            "dtype": dtype,
-            "seconds": seconds,
-            "tokens": len(found),
-            "accuracy": sum(a == b for a, b in zip(found, original)) / len(found),
-            "passages": len(passages),
-            "request_passes": num_passes,
-            "filled": found,
-        }
+    def _fill(self, run: Run, passages: list[Passage]) -> FillResult:
+        if run.system == "transformers":
+            return self._fill_with_transformers(passages, batch_size=run.settings["batch"])
+        return self._fill_with_engine(passages, run.settings)
 
-    def _fill_with_engine(
-        self, passages: list[Passage], settings: dict[str, Any], dtype: str
-    ) -> tuple[list[list[int]], int]:
-        """Return the filled passages, and the forward passes summed over requests."""
-        llm = self._engine(dtype)
+    def _fill_with_engine(self, passages: list[Passage], settings: Settings) -> FillResult:
+        llm = self._get_llm(settings.get("dtype", DEFAULT_DTYPE))
         scheduler = get_scheduler(llm)
         scheduler.use_policy(
             replace(scheduler.options, drafts=settings.get("drafts", 0)),
-            scheduler.max_num_scheduled_tokens,
-            min(settings.get("seats", len(passages)), scheduler.max_num_active_reqs),
+            token_budget=scheduler.max_num_scheduled_tokens,
+            max_num_seqs=min(settings.get("seats", len(passages)), scheduler.max_num_active_reqs),
         )
+
+        run_options = {
+            name: value for name, value in settings.items() if name in REQUEST_OPTION_SPECS
+        }
         prompts = []
         params = []
         for passage in passages:
-            first, *template = passage.masked(self._mask_id)
-            options = {"template": template, "block_length": len(template)}
-            options |= {
-                name: value for name, value in settings.items() if name in REQUEST_OPTION_SPECS
-            }
-            prompts.append({"prompt_token_ids": [first]})
+            first_token_id, *template = passage.masked(self.mask_id)
+            # Unless the run sets a block length, the whole passage is one block.
+            options = {"template": template, "block_length": len(template)} | run_options
+            prompts.append({"prompt_token_ids": [first_token_id]})
             params.append(
                 SamplingParams(temperature=0, max_tokens=len(template), extra_args=options)
             )
 
-        rows: list[SequenceInput] = []
-        with observe_batches(
-            llm, lambda new_rows: rows.extend(row for row in new_rows if row.role == "main")
-        ):
+        num_request_passes = 0
+
+        def count_requests(sequences: list[SequenceInput]) -> None:
+            nonlocal num_request_passes
+            num_request_passes += sum(sequence.role == "main" for sequence in sequences)
+
+        with observe_batches(llm, count_requests):
             outputs = llm.generate(prompts, params, use_tqdm=False)
-        return [
-            [*output.prompt_token_ids, *output.outputs[0].token_ids] for output in outputs
-        ], len(rows)
+        filled = [[*output.prompt_token_ids, *output.outputs[0].token_ids] for output in outputs]
+        return FillResult(sequences=filled, num_request_passes=num_request_passes)
 
-    def _engine(self, dtype: str) -> LLM:
-        if dtype not in self._engines:
-            longest = max(
-                len(passage.token_ids)
-                for passages in self._passages.values()
-                for passage in passages
-            )
-            engine_args = {
-                "max_model_len": longest + 1,
-                "enforce_eager": self._args.quick,
-                "use_tqdm_on_load": False,
-            }
-            if machine.device().type != "cpu":
-                engine_args["gpu_memory_utilization"] = (
-                    0.3  # Two engines and transformers share the device.
-                )
-            engine_args |= self._args.engine_args | {"dtype": dtype}
-            self._engines[dtype] = start_llm(self._model_config.model, engine_args)
-        return self._engines[dtype]
+    def _get_llm(self, dtype: str) -> LLM:
+        if dtype in self._llm_by_dtype:
+            return self._llm_by_dtype[dtype]
+        max_passage_len = max(
+            len(passage.token_ids) for passages in self.passages.values() for passage in passages
+        )
+        engine_args = {
+            "max_model_len": max_passage_len + 1,
+            "enforce_eager": self.args.quick,
+            "use_tqdm_on_load": False,
+        }
+        if machine.device().type != "cpu":
+            # Two engines and transformers share the device.
+            engine_args["gpu_memory_utilization"] = 0.3
+        engine_args |= self.args.engine_args
+        engine_args["dtype"] = dtype
+        self._llm_by_dtype[dtype] = start_llm(self.model_config.model, engine_args)
+        return self._llm_by_dtype[dtype]
 
-    def _fill_with_transformers(
-        self, passages: list[Passage], settings: dict[str, Any], dtype: str
-    ) -> tuple[list[list[int]], int]:
-        """A plain loop at its best: batches of like lengths, which a finished passage leaves."""
-        if self._transformers_model is None:
-            if self._model_config.hf_config.model_type != "modernbert":
-                raise ValueError(
-                    "the experiment `transformers` is for ModernBERT, which transformers runs itself"
-                )
-            model = transformers.AutoModelForMaskedLM.from_pretrained(
-                self._model_config.model, dtype=dtype
-            )
-            self._transformers_model = model.to(machine.device())
-
+    def _fill_with_transformers(self, passages: list[Passage], batch_size: int) -> FillResult:
+        """The baseline batches passages of similar length, and a finished one leaves its batch."""
         sequences = [
-            torch.tensor(passage.masked(self._mask_id), device=machine.device())
+            torch.tensor(passage.masked(self.mask_id), device=machine.device())
             for passage in passages
         ]
         by_length = sorted(sequences, key=len)
-        num_passes = 0
-        for first in range(0, len(by_length), settings["batch"]):
-            batch = by_length[first : first + settings["batch"]]
-            while batch := [sequence for sequence in batch if self._mask_id in sequence]:
-                unmask_most_confident(self._transformers_model, batch, self._mask_id)
-                num_passes += len(batch)
-        return [sequence.tolist() for sequence in sequences], num_passes
+        num_request_passes = 0
+        for start in range(0, len(by_length), batch_size):
+            batch = by_length[start : start + batch_size]
+            while batch:
+                unmask_most_confident(self._transformers_model, batch, self.mask_id)
+                num_request_passes += len(batch)
+                batch = [sequence for sequence in batch if self.mask_id in sequence]
+        filled = [sequence.tolist() for sequence in sequences]
+        return FillResult(sequences=filled, num_request_passes=num_request_passes)
+
+    @cached_property
+    def _transformers_model(self) -> PreTrainedModel:
+        family = self.model_config.hf_config
+        if family.model_type != "modernbert":
+            raise ValueError(
+                f"the experiment `transformers` needs a ModernBERT, and this is {family.title}; "
+                "use the experiment `infill`"
+            )
+        model = AutoModelForMaskedLM.from_pretrained(self.model_config.model, dtype=DEFAULT_DTYPE)
+        return model.to(machine.device())
 
 
 @torch.no_grad()
-def unmask_most_confident(
-    model: transformers.PreTrainedModel, sequences: list[Tensor], mask_id: int
-) -> None:
-    """One forward pass of transformers' ModernBERT, which unmasks one token of each sequence in place."""
+def unmask_most_confident(model: PreTrainedModel, sequences: list[Tensor], mask_id: int) -> None:
+    """Run transformers' ModernBERT once, and unmask one token of each sequence in place."""
     input_ids = pad_sequence(sequences, batch_first=True)
-    attention_mask = pad_sequence(
-        [torch.ones_like(sequence) for sequence in sequences], batch_first=True
-    )
-    hidden_states = model.model(
-        input_ids=input_ids, attention_mask=attention_mask
-    ).last_hidden_state
+    attention_mask = pad_sequence(list(map(torch.ones_like, sequences)), batch_first=True)
+    output = model.model(input_ids=input_ids, attention_mask=attention_mask)
+
+    # Like the engine, this computes logits only at the masks.
     is_masked = input_ids == mask_id
-    probabilities = model.decoder(model.head(hidden_states[is_masked])).softmax(-1)
-    probabilities[:, mask_id] = 0
-    for sequence, own in zip(sequences, probabilities.split(is_masked.sum(1).tolist())):
-        confidences, token_ids = own.max(-1)
-        best = confidences.argmax()
-        sequence[(sequence == mask_id).nonzero()[best]] = token_ids[best]
+    logits = model.decoder(model.head(output.last_hidden_state[is_masked]))
+    probs = logits.softmax(-1)
+    probs[:, mask_id] = 0
+
+    num_masks = is_masked.sum(1).tolist()
+    for sequence, sequence_probs in zip(sequences, probs.split(num_masks)):
+        confidences, token_ids = sequence_probs.max(-1)
+        most_confident = confidences.argmax()
+        mask_positions = (sequence == mask_id).nonzero()
+        sequence[mask_positions[most_confident]] = token_ids[most_confident]
