@@ -260,7 +260,7 @@ class GenerationRunner:
         if "drafts" in settings:
             options = replace(options, drafts=settings["drafts"])
 
-        max_num_seqs = settings.get("seats", scheduler.max_num_active_reqs)
+        max_num_seqs: int = settings.get("seats") or scheduler.max_num_active_reqs
         if run.system == "fixed":
             max_num_seqs = settings["batch"]
         if "host" in run.experiments:
