@@ -12,12 +12,13 @@ from transformers.models.auto.modeling_auto import (
     MODEL_MAPPING,
 )
 from transformers.models.auto.tokenization_auto import REGISTERED_TOKENIZER_CLASSES
-from vllm import EngineArgs
+from vllm import EngineArgs, ModelRegistry
 from vllm.model_executor.models.registry import _VLLM_MODELS
 from vllm.tokenizers import get_tokenizer
 from vllm.transformers_utils.config import _CONFIG_REGISTRY, HFConfigParser
 
 from vllm_blockserve import plugin
+from vllm_blockserve.config import hf_config_parser
 from vllm_blockserve.models import registry
 from vllm_blockserve.models.families.dream import DreamTokenizer
 from vllm_blockserve.models.families.llada import LLaDAConfig
@@ -83,6 +84,33 @@ def test_an_architecture_that_vllm_serves_is_left_to_it_whatever_the_model_type(
     fields = {"model_type": "sdar", "architectures": ["Qwen3ForCausalLM"]}
 
     assert registry.find_family(fields, "model", opted_in=False) is None
+
+
+@pytest.fixture
+def parse_on_unsupported_vllm(monkeypatch):
+    """The parser as the plugin patches it there. vLLM's own parser returns a marker."""
+    monkeypatch.setattr(HFConfigParser, "parse", lambda parser, model: "parsed by vLLM")
+    # `install` patches this too, and monkeypatch undoes that after the test.
+    monkeypatch.setattr(EngineArgs, "create_model_config", EngineArgs.create_model_config)
+    hf_config_parser.install(version_problem="this vLLM is too new")
+    return HFConfigParser().parse
+
+
+def test_on_an_unsupported_vllm_a_diffusion_checkpoint_gets_the_version_error(
+    parse_on_unsupported_vllm, monkeypatch
+):
+    monkeypatch.setattr(ModelRegistry, "get_supported_archs", lambda: {"LlamaForCausalLM"})
+
+    with pytest.raises(ValueError, match="this vLLM is too new"):
+        parse_on_unsupported_vllm(toy_path("llada"))
+
+
+def test_an_unsupported_vllm_keeps_a_diffusion_model_that_it_serves_itself(
+    parse_on_unsupported_vllm, monkeypatch
+):
+    monkeypatch.setattr(ModelRegistry, "get_supported_archs", lambda: {"LLaDAModelLM"})
+
+    assert parse_on_unsupported_vllm(toy_path("llada")) == "parsed by vLLM"
 
 
 def test_no_model_of_vllms_is_replaced_except_nemotron():
