@@ -29,7 +29,7 @@ from engine_harness import Engine
 from server_harness import Server
 from toys import toy_path
 
-pytest.register_assert_rewrite("modernbert_cases")
+pytest.register_assert_rewrite("kernel_checks", "modernbert_cases", "reference_model_checks")
 
 # The simulation takes the whole process, so `make test-simulated-gpu` runs these alone.
 collect_ignore = [] if gpu else ["gpu/simulated"]
@@ -102,7 +102,7 @@ def public_server(tmp_path_factory):
         "--api-key=none",
         "--enable-lora",
         "--max-lora-rank=8",
-        '--additional-config={"blockserve": {"max_wait": 2}}',
+        '--additional-config={"blockserve": {"max_wait": 2, "drafts": 0}}',
     ]
     with start_server(model, flags, env={"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}) as running:
         yield running

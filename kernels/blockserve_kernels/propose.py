@@ -31,7 +31,10 @@ def propose(
     noise_keys: Tensor,  # [num_proposals, 2], int32
     confidence_metrics: Tensor,  # [num_proposals], from `codes`
 ) -> tuple[Tensor, Tensor]:
-    """Return each proposal's token id and confidence, both [num_proposals]."""
+    """Return each proposal's token id and confidence, both [num_proposals].
+
+    The token is drawn from `processed_logits`. Its confidence is from `logits`, at temperature 1.
+    """
     num_proposals, vocab_size = logits.shape
     token_ids = logits.new_empty(num_proposals, dtype=torch.int32)
     confidences = logits.new_empty(num_proposals, dtype=torch.float32)

@@ -8,8 +8,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from toys import END_OF_TEXT, END_OF_TURN, reference_outputs, toy_path
 
 from vllm_blockserve.bench.baselines import BidirectionalBaseline, BlockCausalBaseline
-from vllm_blockserve.bench.costs import Network
 from vllm_blockserve.bench.engine_runs import run_engine
+from vllm_blockserve.bench.model_shape import ModelShape
 from vllm_blockserve.bench.tokenization import tokenize_workload
 from vllm_blockserve.bench.trace import PassSize, Prompt
 from vllm_blockserve.bench.workloads import Request, Workload
@@ -113,17 +113,19 @@ def test_counted_flops_equal_pytorchs_count(family):
     seq_len = 40
     ones = torch.ones(1, seq_len, dtype=torch.long)
     size = PassSize(
-        tokens=seq_len,
-        proposals=seq_len,
-        pairs=seq_len**2,
-        proposal_pairs=seq_len**2,
-        kv_tokens=seq_len,
+        num_tokens=seq_len,
+        num_proposals=seq_len,
+        num_attention_pairs=seq_len**2,
+        num_proposal_attention_pairs=seq_len**2,
+        num_kv_tokens=seq_len,
     )
 
     with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
         model.compute_logits(model.forward(ones, ones, ones.bool()))
 
-    assert Network.of(model_config.hf_config).flops(size) == counter.get_total_flops()
+    assert (
+        ModelShape.from_hf_config(model_config.hf_config).flops(size) == counter.get_total_flops()
+    )
 
 
 def test_without_a_chat_template_dreams_prompts_start_with_its_start_token(tmp_path):

@@ -35,6 +35,7 @@ def results_path(tmp_path_factory):
     passages = folder / "passages.txt"
     passages.write_text("\n".join(PASSAGES))
     command = [BLOCKSERVE, "bench", checkpoint, "--quick", "--prompts", passages]
+    command += ["--dtype", "float32"]  # Rounding would hide which settings are exact.
     command += ["--experiments", "infill", "transformers", "--batch-sizes", "1", "3"]
     subprocess.run(command, cwd=folder, check=True)
     (path,) = folder.glob("results/*.json")

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 import requests
-from checkpoints import adapter, saved
+from checkpoints import save_checkpoint, save_random_lora
 from engine_harness import Engine
 from prompts import greedy_params, random_prompt
 from server_harness import AUTH_HEADERS
@@ -88,8 +88,10 @@ def test_a_short_request_is_answered_beside_a_heavy_one(public_server, name):
 def test_a_lora_loaded_by_route_matches_merged_weights_and_survives_a_failed_load(
     public_server, tmp_path
 ):
-    merged_weights = adapter("llada", tmp_path / "lora", ["q_proj", "ff_out"], seed=1)
-    merged_engine = Engine(saved("llada", tmp_path / "merged", merged_weights), enforce_eager=True)
+    merged_weights = save_random_lora("llada", tmp_path / "lora", ["q_proj", "ff_out"], seed=1)
+    merged_engine = Engine(
+        save_checkpoint("llada", tmp_path / "merged", merged_weights), enforce_eager=True
+    )
     prompt = random_prompt(20)
     options = {"rule": "quota", "steps": 4}
     no_end_tokens = {END_OF_TEXT: -100, END_OF_TURN: -100}

@@ -106,4 +106,4 @@ def test_the_decision_route_is_rejected_as_the_support_table_says(server):
     response = requests.post(f"{server.url}/v1/systemone", json=body, timeout=30)
 
     assert response.status_code == 501
-    assert "/v1/systemone" in support.reasons(support.ROUTES)
+    assert "/v1/systemone" in support.rejection_reasons(support.ROUTES)

@@ -14,22 +14,22 @@ def weights_of(family):
     return load_file(toy_path(family) / "model.safetensors")
 
 
-def saved(family, folder, weights, config=None):
+def save_checkpoint(family, folder, weights, config=None):
     """Copy the toy to `folder`, with these weights and these changes to its config.json."""
     toy_path(family, copy_to=folder, config=config)
     save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
     return folder
 
 
-def four_bit(method, folder):
+def save_four_bit(method, folder):
     """Save the Dream toy as AutoRound quantized it, in the format "gptq" or "awq"."""
     source = ROOT / f"tests/data/toys/toy-dream-{method}"
     weights = load_file(source / "model.safetensors")
     quantization_config = json.loads((source / "quantization_config.json").read_text())
-    return saved("dream", folder, weights, {"quantization_config": quantization_config})
+    return save_checkpoint("dream", folder, weights, {"quantization_config": quantization_config})
 
 
-def adapter(family, folder, targets, seed, base=None, alpha=4):
+def save_random_lora(family, folder, targets, seed, base=None, alpha=4):
     """Have PEFT save a random LoRA for the `targets` modules. Return the weights with it merged.
 
     `base` replaces the toy's weights.

@@ -134,7 +134,7 @@ class Engine:
         preempt = self.scheduler.pages.preempt
 
         def record(request):
-            time_slice_expired = request.num_tokens_in_block >= TIME_SLICE_TOKENS
+            time_slice_expired = request.num_tokens_computed_for_block >= TIME_SLICE_TOKENS
             preemptions.append(Preemption(request.state.step, time_slice_expired))
             preempt(request)
 
@@ -151,12 +151,15 @@ class Engine:
         changed = replace(sampler, compute_logits=compute_logits)
         return mock.patch.object(self.block_runner, "sampler", changed)
 
-    def fixed_logits(self, by_token, others=0.0):
+    def constant_logits(self, by_token, others=0.0):
         """A context in which every position has these logits."""
         fixed = torch.full((VOCAB_SIZE,), others)
         for token_id, logit in by_token.items():
             fixed[token_id] = logit
         return self.override_logits(lambda logits: fixed.repeat(len(logits), 1))
+
+    def uniform_logits(self):
+        return self.constant_logits({})
 
     def limit_kv_cache(self, num_pages):
         return internals.limit_kv_cache(self.llm, num_pages)

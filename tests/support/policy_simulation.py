@@ -22,7 +22,7 @@ class Pass(NamedTuple):
 
 
 def is_within_time_slice(request):
-    return request.is_mid_block and request.num_tokens_in_block < TIME_SLICE_TOKENS
+    return request.is_mid_block and request.num_tokens_computed_for_block < TIME_SLICE_TOKENS
 
 
 class PageCounter:

@@ -10,7 +10,11 @@ from vllm_blockserve.bench.trace import PassSize
 
 def pass_without_attention(num_tokens, num_proposals):
     return PassSize(
-        tokens=num_tokens, proposals=num_proposals, pairs=0, proposal_pairs=0, kv_tokens=0
+        num_tokens=num_tokens,
+        num_proposals=num_proposals,
+        num_attention_pairs=0,
+        num_proposal_attention_pairs=0,
+        num_kv_tokens=0,
     )
 
 

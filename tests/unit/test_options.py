@@ -147,7 +147,7 @@ def test_a_wrong_name_is_rejected_with_advice(extra_args, parameter, message):
     ],
 )
 def test_advice_for_an_unknown_http_field(field, advice):
-    assert spelling.advice_outside(field, OPTION_SPECS) == advice
+    assert spelling.advice_for_http_field(field, OPTION_SPECS) == advice
 
 
 # Options together

@@ -61,11 +61,11 @@ class Baseline:
     def _record_pass(self, batch: list[int], query_len: int, seq_len: int, phase: str) -> None:
         num_tokens = len(batch) * query_len
         size = PassSize(
-            tokens=num_tokens,
-            proposals=num_tokens,
-            pairs=num_tokens * seq_len,
-            proposal_pairs=num_tokens * seq_len,
-            kv_tokens=len(batch) * seq_len,
+            num_tokens=num_tokens,
+            num_proposals=num_tokens,
+            num_attention_pairs=num_tokens * seq_len,
+            num_proposal_attention_pairs=num_tokens * seq_len,
+            num_kv_tokens=len(batch) * seq_len,
         )
         phases = {index: WASTED if index in self.stopped else phase for index in batch}
         self.trace.add_pass(size, phases, has_refresh=phase == REFRESH)

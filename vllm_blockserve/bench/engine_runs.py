@@ -88,11 +88,11 @@ def _pass_size(sequences: list[SequenceInput], mask_id: int) -> PassSize:
         num_proposal_attention_pairs += num_masks * sequence.seq_len
         num_kv_tokens += sequence.seq_len
     return PassSize(
-        tokens=num_tokens,
-        proposals=num_proposals,
-        pairs=num_attention_pairs,
-        proposal_pairs=num_proposal_attention_pairs,
-        kv_tokens=num_kv_tokens,
+        num_tokens=num_tokens,
+        num_proposals=num_proposals,
+        num_attention_pairs=num_attention_pairs,
+        num_proposal_attention_pairs=num_proposal_attention_pairs,
+        num_kv_tokens=num_kv_tokens,
     )
 
 

@@ -1,4 +1,8 @@
-"""Each experiment as the list of runs that it needs. RQ1 to RQ5 are the paper's questions."""
+"""Each experiment as the list of runs that it needs.
+
+RQ1 to RQ5 are the research questions of the BlockServe paper. `systems.py` describes the systems:
+`fixed`, `budget`, `cycle` and `step` are this engine, and the others are baselines.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace

@@ -17,9 +17,9 @@ from vllm.utils.math_utils import round_up
 
 from vllm_blockserve.bench import host
 from vllm_blockserve.bench.baselines import BLOCK_LENGTH, BidirectionalBaseline, BlockCausalBaseline
-from vllm_blockserve.bench.costs import Network
 from vllm_blockserve.bench.engine_runs import memory_in_use, run_engine
 from vllm_blockserve.bench.experiments import HOST_BATCH_SIZE, RQ4_MAX_TOKENS, Run
+from vllm_blockserve.bench.model_shape import ModelShape
 from vllm_blockserve.bench.results import RunRecord
 from vllm_blockserve.bench.systems import SYSTEMS
 from vllm_blockserve.bench.tokenization import tokenize_workload
@@ -57,7 +57,7 @@ class GenerationRunner:
     ) -> None:
         self.model_config = model_config
         self.family = model_config.hf_config
-        self.model_shape = Network.of(self.family)
+        self.model_shape = ModelShape.from_hf_config(self.family)
         self.workloads = workloads
         self.args = args
 
@@ -244,7 +244,7 @@ class GenerationRunner:
         """The device's FLOPs a second on one layer's matmuls, in the baselines' dtype."""
         dtype = getattr(torch, self.baseline_dtype)
         seconds = 0.2 if self.args.quick else 2
-        return machine.product_rate(self.model_shape.layer_matrices, dtype, seconds)
+        return machine.matmul_rate(self.model_shape.layer_weight_shapes, dtype, seconds)
 
     def _configure_scheduler(self, run: Run) -> None:
         scheduler = get_scheduler(self.llm)

@@ -31,8 +31,6 @@ from vllm_blockserve.tools import machine
 from vllm_blockserve.tools.engine import start_llm
 from vllm_blockserve.tools.internals import get_scheduler, observe_batches
 
-# Whatever --dtype says, so that rounding does not hide which settings are exact.
-DEFAULT_DTYPE = "float32"
 HOLE_SHARE = 0.25  # Of the words that are a single token.
 WHOLE_WORD = re.compile(r" [^\W\d_]+(?![^\W_])")  # A space and letters, with no digit after them.
 
@@ -121,7 +119,7 @@ class InfillRunner:
                 if sequence[position] == passage.token_ids[position]:
                     num_correct += 1
         return RunRecord(
-            dtype=run.settings.get("dtype", DEFAULT_DTYPE),
+            dtype=run.settings.get("dtype", self.args.dtype),
             seconds=seconds,
             tokens=len(filled_token_ids),
             accuracy=num_correct / len(filled_token_ids),
@@ -136,7 +134,7 @@ class InfillRunner:
         return self._fill_with_engine(passages, run.settings)
 
     def _fill_with_engine(self, passages: list[Passage], settings: Settings) -> FillResult:
-        llm = self._get_llm(settings.get("dtype", DEFAULT_DTYPE))
+        llm = self._get_llm(settings.get("dtype", self.args.dtype))
         scheduler = get_scheduler(llm)
         scheduler.use_policy(
             replace(scheduler.options, drafts=settings.get("drafts", 0)),
@@ -213,7 +211,7 @@ class InfillRunner:
                 f"the experiment `transformers` needs a ModernBERT, and this is {family.title}; "
                 "use the experiment `infill`"
             )
-        model = AutoModelForMaskedLM.from_pretrained(self.model_config.model, dtype=DEFAULT_DTYPE)
+        model = AutoModelForMaskedLM.from_pretrained(self.model_config.model, dtype=self.args.dtype)
         return model.to(machine.device())
 
 

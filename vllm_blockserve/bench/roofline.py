@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 
-from vllm_blockserve.bench.costs import Network
+from vllm_blockserve.bench.model_shape import ModelShape
 from vllm_blockserve.bench.trace import PassSize
 
 # NVIDIA's figures for the H200 SXM. The FLOPs are for dense bfloat16, and FP8 doubles them.
 H200_FLOPS_PER_SECOND = 989e12
 H200_BYTES_PER_SECOND = 4.8e12
 
-LLADA_8B = Network(
+LLADA_8B = ModelShape(
     num_layers=32,
     hidden_size=4096,
     q_size=4096,
@@ -33,7 +33,7 @@ def h200_seconds(passes: Iterable[Sequence[int]], fp8: bool = False) -> float:
         num_bytes = LLADA_8B.bytes_read(size)
         if fp8:
             # A weight costs two FLOPs for each token and two bytes, and FP8 halves both.
-            flops -= num_layer_weights * size.tokens
+            flops -= num_layer_weights * size.num_tokens
             num_bytes -= num_layer_weights
         seconds += max(flops / H200_FLOPS_PER_SECOND, num_bytes / H200_BYTES_PER_SECOND)
     return seconds

@@ -56,7 +56,7 @@ def speed(runs: list[RunRecord]) -> Table:
             "System": run_label(run["system"], run["settings"]),
             "dtype": run["dtype"],
             **_speed_and_accuracy(run),
-            "Tokens computed": sum(PassSize(*counts).tokens for counts in run["passes"]),
+            "Tokens computed": sum(PassSize(*counts).num_tokens for counts in run["passes"]),
             "Share of matmul rate": utilization,
         }
 

@@ -20,11 +20,11 @@ class Prompt(NamedTuple):
 class PassSize(NamedTuple):
     """The work of one forward pass. Results files store it as a list, so the order is fixed."""
 
-    tokens: int  # Computed.
-    proposals: int  # Positions that need the last layer and the LM head.
-    pairs: int  # Of a computed token and a position that it attends to.
-    proposal_pairs: int  # The same, for the proposals alone.
-    kv_tokens: int  # Read by attention.
+    num_tokens: int  # Computed.
+    num_proposals: int  # Positions that need the last layer and the LM head.
+    num_attention_pairs: int  # Of a computed token and a position that it attends to.
+    num_proposal_attention_pairs: int  # The same, for the proposals alone.
+    num_kv_tokens: int  # Read by attention.
 
 
 class PassTrace(NamedTuple):

@@ -110,7 +110,7 @@ def _reject_unsupported_flags(args: EngineArgs, model_config: ModelConfig) -> No
     family = model_config.hf_config
     traits = support.traits_of(family)
     default_args = type(args)(model=args.model)
-    for name, reason in support.reasons(support.ENGINE_ARGS, traits).items():
+    for name, reason in support.rejection_reasons(support.ENGINE_ARGS, traits).items():
         # The table also has flags that only another version of vLLM knows.
         value = getattr(args, name, None)
         default = getattr(default_args, name, None)
@@ -203,7 +203,7 @@ def _set_default_sampling_params(model_config: ModelConfig) -> None:
     Those were written for the authors' sampler. A --generation-config that the user names is kept.
     """
     family = model_config.hf_config
-    if family.inherits_sampling_defaults and model_config.generation_config == "auto":
+    if family.ignores_generation_config and model_config.generation_config == "auto":
         model_config.generation_config = "vllm"
 
     defaults = {"temperature": 0.0, "max_new_tokens": None}

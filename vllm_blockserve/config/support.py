@@ -189,7 +189,7 @@ def traits_of(family: ModelFamily) -> set[Trait]:
     return traits
 
 
-def reasons(groups: list[Group], traits: Collection[Trait] = ()) -> dict[str, str]:
+def rejection_reasons(groups: list[Group], traits: Collection[Trait] = ()) -> dict[str, str]:
     """Each name that is rejected for a model with these traits, and the reason."""
     rejections: dict[str, str] = {}
     for group in groups:

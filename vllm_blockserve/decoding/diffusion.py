@@ -83,7 +83,7 @@ class DiffusionState(DecodeState):
         if self.num_masks == 0 and self._order.tokens_are_final:
             self._start_block(self.block_start + len(self.block))
             finalized += self._finalize_skipped_blocks()
-        elif not plan.repeats:
+        elif not plan.holds_for_block:
             self._plan_next_pass()
         return finalized
 
@@ -174,7 +174,7 @@ class DiffusionState(DecodeState):
             # The budget is checked before the prefix cache is. After a hit, the rest of the prompt
             # and the block may fit in one chunk, and so make a larger pass than this one.
             num_tokens = max(num_tokens, self._spec.max_prefill_chunk)
-        self.max_num_tokens = self.num_branches * num_tokens
+        self.max_tokens_per_pass = self.num_branches * num_tokens
         # A block-causal model never computes its whole sequence again, so that is not its width.
         self.padded_len = self.num_branches * (
             num_tokens if scheme.is_block_causal else plan.seq_len

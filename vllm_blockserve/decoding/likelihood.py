@@ -73,7 +73,7 @@ class LikelihoodState(DecodeState):
             propose_end=len(self.block),
             logit_shift=spec.logit_shift,
         )
-        self.max_num_tokens = self.padded_len = self.num_branches * seq_len
+        self.max_tokens_per_pass = self.padded_len = self.num_branches * seq_len
 
     def build_inputs(
         self, page_ids: list[int], unconditional_page_ids: list[int]

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from vllm_blockserve.decoding import spelling
-from vllm_blockserve.decoding.values import collect_specs, option, plain
+from vllm_blockserve.decoding.values import collect_specs, normalize_name, option
 
 CONFIG_KEY = "blockserve"  # The key in --additional-config that holds the server options.
 MAX_COUNT = 1_000_000  # For counts of tokens. `ModelSpec` applies the model's own, lower limits.
@@ -159,7 +159,7 @@ class RequestOptions:
     )
     decode_order: bool = option(
         False,
-        help="Also return, for each token, the pass that unmasked it.",
+        help="Also return, for each token, the step that unmasked it.",
         per_request_only=True,
     )
     watch: bool = option(
@@ -224,9 +224,9 @@ def with_implied_options(options: RequestOptions, max_tokens: int) -> RequestOpt
     return options
 
 
-def foreign_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
+def unknown_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
     """The keys that name no option. They may be another plugin's."""
-    return [key for key in extra_args or {} if plain(key) not in OPTION_SPECS]
+    return [key for key in extra_args or {} if normalize_name(key) not in OPTION_SPECS]
 
 
 def parse_request_options(
@@ -283,7 +283,7 @@ def _validate_values(given: Mapping[str, Any]) -> dict[str, Any]:
     """The given options' values, by name. A value of None counts as not given."""
     values = {}
     for key, value in given.items():
-        name = plain(key)
+        name = normalize_name(key)
         if name not in OPTION_SPECS or value is None:
             continue
         if name in values:
@@ -306,8 +306,8 @@ def _check_request_keys(extra_args: Mapping[str, Any]) -> None:
             f"vllm_xargs (extra_args) has {len(extra_args)} keys, and the limit is "
             f"{MAX_EXTRA_ARGS}",
         )
-    for key in foreign_keys(extra_args):
-        if plain(key) == CONFIG_KEY:
+    for key in unknown_keys(extra_args):
+        if normalize_name(key) == CONFIG_KEY:
             raise OptionError(
                 key,
                 f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}",
@@ -353,7 +353,7 @@ def _find_server_options(additional_config: Any) -> Mapping[str, Any]:
         if key == CONFIG_KEY:
             continue
         is_typo = spelling.closest_name(key, [CONFIG_KEY], spelling.SHARED_KEY_SIMILARITY)
-        if is_typo or plain(key) in OPTION_SPECS:
+        if is_typo or normalize_name(key) in OPTION_SPECS:
             raise OptionError(
                 key,
                 f"--additional-config has {key!r}; BlockServe's options go under the key "
@@ -368,10 +368,10 @@ def _find_server_options(additional_config: Any) -> Mapping[str, Any]:
 
 
 def _check_server_keys(given: Mapping[str, Any]) -> None:
-    unknown_keys = foreign_keys(given)
-    if not unknown_keys:
+    unknown = unknown_keys(given)
+    if not unknown:
         return
-    key = unknown_keys[0]
+    key = unknown[0]
     advice = spelling.advice_for_key(key, OPTION_SPECS, spelling.SERVER_OPTION_SIMILARITY)
     if advice is None:
         advice = f"the options are {', '.join(OPTION_SPECS)}"

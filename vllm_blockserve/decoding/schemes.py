@@ -59,7 +59,11 @@ class DecodingScheme(ABC):
 
     @abstractmethod
     def plan_pass(self, progress: Progress) -> PassPlan:
-        """Plan the next pass. Within a block, no pass computes more tokens than the one before."""
+        """Plan the next pass.
+
+        The budget admits a request for the larger of this pass and one whole block. Until the
+        request is admitted again, no later pass of the block may exceed that.
+        """
 
     def first_block_start(self, prompt_len: int, block_length: int) -> int:
         return prompt_len
@@ -103,17 +107,17 @@ class Bidirectional(DecodingScheme):
 
         if progress.step == 0 or options.cache == "none":
             return self._plan_refresh(progress, seq_len)
-        if progress.num_computed_tokens == 0:
+        if progress.num_computed_tokens == 0:  # It was preempted within the block.
             return PassPlan(Phase.RECOMPUTE, start_pos=0, end_pos=seq_len, seq_len=seq_len)
         return PassPlan(
             Phase.DENOISE,
             start_pos=progress.block_start,
-            # The dual cache also holds the suffix's KV. The prefix cache does not.
+            # The dual cache also holds the suffix's KV. With cache="prefix" it is computed.
             end_pos=block_end if options.cache == "dual" else seq_len,
             seq_len=seq_len,
             propose_end=len(progress.block),
             logit_shift=progress.logit_shift,
-            repeats=True,
+            holds_for_block=True,
         )
 
     def _plan_refresh(self, progress: Progress, seq_len: int) -> PassPlan:
@@ -188,7 +192,7 @@ class BlockCausal(DecodingScheme):
             propose_start=progress.num_prompt_tokens_in_block,
             propose_end=len(progress.block),
             logit_shift=progress.logit_shift,
-            repeats=is_committed,
+            holds_for_block=is_committed,
         )
 
     def first_block_start(self, prompt_len: int, block_length: int) -> int:
@@ -245,7 +249,9 @@ class SubBlocks(BlockCausal):
         sub_block_length = self.sub_block_length(progress.options)
         sub_block_start = round_down(first_mask, sub_block_length)
         sub_block_end = min(sub_block_start + sub_block_length, len(progress.block))
-        plan = plan._replace(propose_start=first_mask, propose_end=sub_block_end, repeats=False)
+        plan = plan._replace(
+            propose_start=first_mask, propose_end=sub_block_end, holds_for_block=False
+        )
 
         # The sub-block cache keeps the KV of the rest of the block from an earlier step. A mask at
         # the sub-block's first position can't use it, as its logits come from the position before.

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Mapping
 
-from vllm_blockserve.decoding.values import OptionSpec, plain
+from vllm_blockserve.decoding.values import OptionSpec, normalize_name
 
 # How like an option's name an unknown name must be to count as a typo of it, from 0 to 1. The more
 # unrelated names a place may hold, the higher this is.
@@ -46,13 +46,13 @@ UNSUPPORTED_NAMES = {
 
 def closest_name(key: str, names: Iterable[str], min_similarity: float) -> str | None:
     # The key is cut short because difflib takes quadratic time.
-    matches = difflib.get_close_matches(plain(key)[:80], names, n=1, cutoff=min_similarity)
+    matches = difflib.get_close_matches(normalize_name(key)[:80], names, n=1, cutoff=min_similarity)
     return matches[0] if matches else None
 
 
 def advice_for_key(key: str, specs: Mapping[str, OptionSpec], min_similarity: float) -> str | None:
     """Advice for an unknown key among the options. None if it looks like another plugin's."""
-    name = plain(key)
+    name = normalize_name(key)
     if name in SAMPLING_PARAM_NAMES:
         return (
             f"send {SAMPLING_PARAM_NAMES[name]} as a parameter of the request itself, outside "
@@ -65,9 +65,9 @@ def advice_for_key(key: str, specs: Mapping[str, OptionSpec], min_similarity: fl
     return None
 
 
-def advice_outside(field: str, specs: Mapping[str, OptionSpec]) -> str | None:
+def advice_for_http_field(field: str, specs: Mapping[str, OptionSpec]) -> str | None:
     """Advice for an unknown field of an HTTP request. None if it is not about decoding."""
-    name = plain(field)
+    name = normalize_name(field)
     if name in SAMPLING_PARAM_NAMES:
         if SAMPLING_PARAM_NAMES[name] == field:
             return "this route does not take it"

@@ -41,7 +41,7 @@ class PassPlan(NamedTuple):
     propose_end: int = 0
     logit_shift: int = 0
     # True if the block's remaining passes all have this plan, which saves planning them.
-    repeats: bool = False
+    holds_for_block: bool = False
 
 
 class DecodeState(ABC):
@@ -57,7 +57,7 @@ class DecodeState(ABC):
 
     next_pass: PassPlan
     # An upper bound on the tokens computed by the next pass, and by the block's later ones.
-    max_num_tokens: int
+    max_tokens_per_pass: int
     # The request's side of the paper's bounding box.
     padded_len: int
 

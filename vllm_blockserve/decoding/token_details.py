@@ -16,7 +16,7 @@ class TokenLogprobs(NamedTuple):
 
 
 class TokenDetails(NamedTuple):
-    pass_number: int  # Counted from 1. A token that the request itself gave has 0.
+    step_number: int  # Over the whole reply, from 1. A token that the request gave has 0.
     logprobs: TokenLogprobs | None
 
 
@@ -27,7 +27,7 @@ class TokenDetailsRecorder:
         self._mask_id = mask_id
         self._num_columns = 1 + (len(sampling.logprob_token_ids) or sampling.num_logprobs or 0)
         self._by_position: dict[int, TokenDetails] = {}
-        self._num_passes = 0
+        self._num_steps = 0
 
     def record_pass(
         self,
@@ -37,7 +37,7 @@ class TokenDetailsRecorder:
         new_block: list[int],
     ) -> None:
         """Record the positions at which `new_block` differs from `inputs[0].block`."""
-        self._num_passes += 1
+        self._num_steps += 1
         old_block = inputs[0].block
         for seq_index, sequence in enumerate(inputs, first_seq_index):
             if sequence.role == "unconditional":
@@ -54,7 +54,7 @@ class TokenDetailsRecorder:
                         rank=logprobs.ranks[proposal],
                     )
                 position = sequence.block_start + index
-                self._by_position[position] = TokenDetails(self._num_passes, own_logprobs)
+                self._by_position[position] = TokenDetails(self._num_steps, own_logprobs)
 
     def record_given(self, position: int, token_id: int, logprob: float) -> None:
         """Record a token of a template or a continuation, which no pass has proposed."""
@@ -63,7 +63,7 @@ class TokenDetailsRecorder:
             values=np.full(self._num_columns, logprob, np.float32),
             rank=1,
         )
-        self._by_position[position] = TokenDetails(pass_number=0, logprobs=logprobs)
+        self._by_position[position] = TokenDetails(step_number=0, logprobs=logprobs)
 
     def pop(self, start_pos: int, token_ids: list[int]) -> list[TokenDetails]:
         """The details of newly finalized tokens, which begin at `start_pos`."""

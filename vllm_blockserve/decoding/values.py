@@ -72,7 +72,7 @@ def collect_specs(options_class: type) -> dict[str, OptionSpec]:
     }
 
 
-def plain(text: Any) -> str:
+def normalize_name(text: Any) -> str:
     """A name or a choice in lower case, without surrounding spaces."""
     return str(text).strip().lower()
 
@@ -115,11 +115,11 @@ def _form_of(declared_type: Any, bounds: tuple[int, int] | None) -> _Form:
 
 
 def _to_bool(value: Any) -> bool | None:
-    return _BOOLEANS.get(plain(value))
+    return _BOOLEANS.get(normalize_name(value))
 
 
 def _to_choice(value: Any) -> str | None:
-    return plain(value) if isinstance(value, str) else None
+    return normalize_name(value) if isinstance(value, str) else None
 
 
 def _to_number(value: Any) -> float | None:

@@ -8,7 +8,7 @@ from vllm.sampling_params import SamplingParams
 
 from vllm_blockserve.decoding import spelling
 from vllm_blockserve.decoding.options import MAX_EXTRA_ARGS, OPTION_SPECS
-from vllm_blockserve.decoding.values import plain
+from vllm_blockserve.decoding.values import normalize_name
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.errors import RequestError, not_supported
 from vllm_blockserve.frontend.templates import tokenize_template
@@ -78,7 +78,7 @@ def _advice_for_unknown_field(request: RequestModel, name: str) -> str | None:
     if is_batch and (name == "vllm_xargs" or name in SAMPLING_FIELDS):
         return None
 
-    advice = spelling.advice_outside(name, OPTION_SPECS)
+    advice = spelling.advice_for_http_field(name, OPTION_SPECS)
     if name in OPTION_CONTAINERS:
         advice = 'options go directly in "vllm_xargs"'
     elif name in SAMPLING_FIELDS and not advice:
@@ -140,7 +140,7 @@ def _translate_suffix_to_template(serving: BaseServing, request: RequestModel) -
         return
 
     options = request.vllm_xargs or {}
-    if any(plain(key) in ("template", "continuation") for key in options):
+    if any(normalize_name(key) in ("template", "continuation") for key in options):
         raise not_supported(
             "suffix",
             "put its text at the end of the template",

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from vllm.sampling_params import SamplingParams
 
 from vllm_blockserve import compat
-from vllm_blockserve.decoding.options import RequestOptions, foreign_keys
+from vllm_blockserve.decoding.options import RequestOptions, unknown_keys
 from vllm_blockserve.decoding.parsed_params import EXTRA_ARGS_KEY, ParsedParams
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.api_call import APICall, current_call
@@ -81,7 +81,7 @@ class RequestPreprocessor:
             self._spec,
             prompt_len=prompt_len,
             num_closing_tokens=len(closing_token_ids),
-            kv_cache_tokens=self._kv_cache_tokens_for_two_sequences(),
+            kv_cache_tokens=self._kv_cache_tokens_with_guidance(),
         )
 
         call = current_call.get() or APICall()
@@ -156,12 +156,13 @@ class RequestPreprocessor:
         if all(token_id in banned for token_id in allowed):
             raise RequestError(
                 f"allowed_token_ids={params.allowed_token_ids!r:.80} leaves no token to choose: "
-                "the mask is never proposed, nor a stop token before min_tokens",
+                "the mask is never proposed, nor a stop token before min_tokens, nor a token "
+                "that logit_bias or end_tokens bans",
                 parameter="allowed_token_ids",
             )
 
-    def _kv_cache_tokens_for_two_sequences(self) -> int:
-        """How many tokens one engine's KV cache holds of two equally long sequences."""
+    def _kv_cache_tokens_with_guidance(self) -> int:
+        """One engine's KV capacity for a request and its equally long unconditional branch."""
         cache_config = self._vllm_config.cache_config
         parallel_config = self._vllm_config.parallel_config
         if parallel_config.local_engines_only:
@@ -188,7 +189,7 @@ class RequestPreprocessor:
             end_token_ids=self._end_token_ids,
             closing_token_ids=closing_token_ids,
         )
-        extra_args = {key: params.extra_args[key] for key in foreign_keys(params.extra_args)}
+        extra_args = {key: params.extra_args[key] for key in unknown_keys(params.extra_args)}
         extra_args[EXTRA_ARGS_KEY] = parsed.encode(self._default_options)
         params.extra_args = extra_args
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from vllm_blockserve.decoding.model_spec import ModelSpec
 from vllm_blockserve.decoding.options import MAX_EXTRA_ARGS
-from vllm_blockserve.decoding.values import plain
+from vllm_blockserve.decoding.values import normalize_name
 from vllm_blockserve.frontend import limits
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def with_tokenized_template(
         return extra_args  # The option parser rejects too many keys, without reading them.
     tokenized = dict(extra_args)
     for key, value in extra_args.items():
-        if plain(key) == "template" and isinstance(value, str):
+        if normalize_name(key) == "template" and isinstance(value, str):
             tokenized[key] = tokenize_template(
                 value, tokenizer, spec.mask_id, spec.max_model_len, parameter="template"
             )

@@ -14,7 +14,7 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 
 from vllm_blockserve.config import support
-from vllm_blockserve.decoding.options import RequestOptions, foreign_keys, parse_request_options
+from vllm_blockserve.decoding.options import RequestOptions, parse_request_options, unknown_keys
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.errors import RequestError, not_supported
 from vllm_blockserve.frontend.templates import with_tokenized_template
@@ -29,8 +29,8 @@ logger = init_logger("vllm.blockserve")
 
 DEFAULT_PARAMS = SamplingParams()
 # Each maps a name to the reason why it is rejected.
-REJECTED_PARAMS = support.reasons(support.SAMPLING_PARAMS)
-REJECTED_HTTP_FIELDS = support.reasons(support.HTTP_FIELDS)
+REJECTED_PARAMS = support.rejection_reasons(support.SAMPLING_PARAMS)
+REJECTED_HTTP_FIELDS = support.rejection_reasons(support.HTTP_FIELDS)
 
 INTEGER_PARAMS = ("max_tokens", "min_tokens", "seed", "logprobs", "top_k")
 TOKEN_ID_PARAMS = ("allowed_token_ids", "logprob_token_ids", "logit_bias")
@@ -87,7 +87,7 @@ class RequestValidator:
 
     def _warn_about_unknown_keys(self, extra_args: dict[str, Any] | None) -> None:
         """An unknown key is no error, since it may be meant for another plugin."""
-        for key in foreign_keys(extra_args):
+        for key in unknown_keys(extra_args):
             short_key = f"{key!s:.80}"
             if short_key in self._warned_keys or len(self._warned_keys) >= MAX_WARNED_KEYS:
                 continue

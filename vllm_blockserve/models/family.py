@@ -82,9 +82,9 @@ class ModelFamily:
     """Whether it can replace unmasked tokens, as the option `editing_threshold` asks."""
     scores_with_end_of_text: ClassVar[bool] = False
     """Whether its authors append end-of-text to a continuation to compute its likelihood."""
-    inherits_sampling_defaults: ClassVar[bool] = False
-    """Whether its generation_config.json is left over from the autoregressive model that it was
-    tuned from. The file's sampling defaults are then ignored."""
+    ignores_generation_config: ClassVar[bool] = False
+    """Whether to ignore the sampling defaults in its generation_config.json, as left over from the
+    autoregressive model that it was tuned from."""
 
     # Its special tokens, each as the tokenizer spells it, and its prompts.
 
@@ -109,7 +109,8 @@ class ModelFamily:
     tokenizer_config.json gives as `tokenizer_class`."""
 
     source: dict[str, Any]
-    """The fields of config.json with `--hf-overrides`, before `translate_fields`. Not declared."""
+    """The fields of config.json with `--hf-overrides`, before `translate_fields`. `from_dict` sets
+    this, and a family does not."""
 
     # A family may override the next three methods.
 

@@ -16,7 +16,7 @@ class DecodedReply:
 
     prompt_token_ids: list[int]
     token_ids: list[int]
-    decode_order: list[int]  # For each token, the forward pass that unmasked it.
+    decode_order: list[int]  # For each token, the denoising step that unmasked it.
     block_length: int
 
 
@@ -38,9 +38,9 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
     first_block_start = config.first_block_start(prompt_len, reply.block_length)
     sequence = torch.tensor(reply.prompt_token_ids + [config.mask_token_id] * len(reply.token_ids))
     previous_block_start = None
-    for pass_number in sorted(set(reply.decode_order)):
+    for step_number in sorted(set(reply.decode_order)):
         indices = [
-            index for index, number in enumerate(reply.decode_order) if number == pass_number
+            index for index, number in enumerate(reply.decode_order) if number == step_number
         ]
         positions = [prompt_len + index for index in indices]
         block_start = positions[0] - (positions[0] - first_block_start) % reply.block_length

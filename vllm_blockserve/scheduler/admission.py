@@ -104,7 +104,7 @@ class Policy(ABC):
     ) -> BlockRequest | None:
         """A starving request if there is one, then the ready ones, then the waiting ones."""
         if not (admit_new and self.waiting):
-            return ready[0] if ready else next(iter(self.waiting.longest_preempted()), None)
+            return ready[0] if ready else next(iter(self.waiting.oldest_preempted()), None)
         if starving := self._fairness.find_starving(ready, now):
             return starving
         return ready[0] if ready else self.next_waiting(batch)

@@ -15,14 +15,14 @@ class Batch:
     def __init__(self, requests: Iterable[BlockRequest] = ()) -> None:
         self.requests = list(requests)
         states = [request.state for request in self.requests]
-        self.num_tokens = sum([state.max_num_tokens for state in states])
+        self.num_tokens = sum([state.max_tokens_per_pass for state in states])
         self.max_padded_len = max([state.padded_len for state in states], default=0)
         self.lora_ids = {state.lora_id for state in states} - {NO_LORA}
 
     def add(self, request: BlockRequest) -> None:
         state = request.state
         self.requests.append(request)
-        self.num_tokens += state.max_num_tokens
+        self.num_tokens += state.max_tokens_per_pass
         self.max_padded_len = max(self.max_padded_len, state.padded_len)
         if state.lora_id != NO_LORA:
             self.lora_ids.add(state.lora_id)
@@ -43,7 +43,7 @@ class Budget(ABC):
             return False
         cost = self.cost(
             num_requests=len(batch.requests) + 1,
-            num_tokens=batch.num_tokens + state.max_num_tokens,
+            num_tokens=batch.num_tokens + state.max_tokens_per_pass,
             max_padded_len=max(batch.max_padded_len, state.padded_len),
         )
         return cost <= self.max_tokens

@@ -1,4 +1,4 @@
-"""Aging and time slices. The paper's offline batches need neither, but a server does."""
+"""Aging and time slices. The BlockServe paper's offline batches need neither; a server does."""
 
 import math
 from collections import defaultdict, deque
@@ -7,17 +7,22 @@ from collections.abc import Collection
 from vllm_blockserve.scheduler.request import BlockRequest
 from vllm_blockserve.scheduler.waiting_queue import WaitingQueue, length_bucket
 
-# A block of 32 tokens at one token a step needs a quarter of this.
+# The tokens that a block may compute before it must be admitted again: 128 passes of 32.
 TIME_SLICE_TOKENS = 4096
 # A request is cheap beside another that computes this many times its tokens.
 CHEAP_RATIO = 4
+# A request with this share of the budget lets cheap starving ones go first.
+LARGE_BUDGET_SHARE = 0.25
 
 
 class Fairness:
     """Bounds how long any request waits, whatever its priority and length.
 
+    A *ready* request is running, but between blocks, so it must be admitted again. A *call* is one
+    HTTP request or `generate()`, which may hold many requests.
+
     **Time slices.** A block normally runs to its end. Once it has computed `TIME_SLICE_TOKENS`, it
-    competes for the budget before every pass, like a request that is between blocks.
+    competes for the budget before every pass, like a ready request.
 
     **Aging.** A request is *starving* once it has waited `max_wait` seconds. Then, in this order:
 
@@ -47,7 +52,7 @@ class Fairness:
         return [
             request
             for request in self._running
-            if request.is_mid_block and request.num_tokens_in_block < TIME_SLICE_TOKENS
+            if request.is_mid_block and request.num_tokens_computed_for_block < TIME_SLICE_TOKENS
         ]
 
     def ready_requests(self, now: float) -> deque[BlockRequest]:
@@ -61,15 +66,16 @@ class Fairness:
         ready = [
             request
             for request in self._running
-            if not request.is_mid_block or request.num_tokens_in_block >= TIME_SLICE_TOKENS
+            if not request.is_mid_block
+            or request.num_tokens_computed_for_block >= TIME_SLICE_TOKENS
         ]
         return deque(sorted(ready, key=order))
 
     def find_starving(self, ready: deque[BlockRequest], now: float) -> BlockRequest | None:
         """The waiting request that must be admitted before `ready[0]`, if there is one."""
         next_ready = ready[0] if ready else None
-        longest_waiting = self._waiting.longest_preempted() + self._waiting.longest_unstarted()
-        starving = [request for request in longest_waiting if self._is_starving(request, now)]
+        oldest = self._waiting.oldest_preempted() + self._waiting.oldest_unstarted_per_bucket()
+        starving = [request for request in oldest if self._is_starving(request, now)]
         self._offered_promotion = None
         if not starving:
             return None
@@ -77,7 +83,7 @@ class Fairness:
         return (
             self._offered_promotion
             or self._find_cheap(starving, next_ready, now)
-            or self._find_earliest(longest_waiting, next_ready)
+            or self._find_earliest(oldest, next_ready)
         )
 
     def on_admitted(self, request: BlockRequest, now: float) -> None:
@@ -93,10 +99,10 @@ class Fairness:
 
         candidates = [
             request
-            for request in self._waiting.longest_unstarted()
+            for request in self._waiting.oldest_unstarted_per_bucket()
             if now - max(request.waiting_since, last_promotion_time(request)) >= self._max_wait
         ]
-        started = self._waiting.longest_preempted()
+        started = self._waiting.oldest_preempted()
         if next_ready:
             started.append(next_ready)
         for overtaken in started:
@@ -111,7 +117,7 @@ class Fairness:
         # Only so many requests arrive within max_wait, so none is overtaken for ever.
         if request.waiting_since <= overtaken.waiting_since + self._max_wait:
             return True
-        # Nor is a client starving while another of its requests runs.
+        # A request may also be overtaken while another request of its call is running.
         if not overtaken.call_id or overtaken.call_id == request.call_id:
             return False
         return any(
@@ -123,16 +129,16 @@ class Fairness:
     ) -> BlockRequest | None:
         if next_ready is None or self._is_starving(next_ready, now):
             return None
-        cheapest = min(starving, key=lambda request: request.state.max_num_tokens)
-        num_ready_tokens = next_ready.state.max_num_tokens
-        is_cheap = CHEAP_RATIO * cheapest.state.max_num_tokens <= num_ready_tokens
-        takes_much_of_budget = CHEAP_RATIO * num_ready_tokens >= self._token_budget
+        cheapest = min(starving, key=lambda request: request.state.max_tokens_per_pass)
+        num_ready_tokens = next_ready.state.max_tokens_per_pass
+        is_cheap = CHEAP_RATIO * cheapest.state.max_tokens_per_pass <= num_ready_tokens
+        takes_much_of_budget = num_ready_tokens >= LARGE_BUDGET_SHARE * self._token_budget
         return cheapest if is_cheap and takes_much_of_budget else None
 
     def _find_earliest(
-        self, longest_waiting: list[BlockRequest], next_ready: BlockRequest | None
+        self, oldest: list[BlockRequest], next_ready: BlockRequest | None
     ) -> BlockRequest | None:
-        earliest = min(longest_waiting, key=lambda request: request.arrival_index)
+        earliest = min(oldest, key=lambda request: request.arrival_index)
         if next_ready is None:
             return earliest
         arrived_first = earliest.arrival_index <= next_ready.arrival_index

@@ -58,7 +58,7 @@ class OutputBuilder:
             logprobs = [each.logprobs for each in details if each.logprobs]
             self._logprobs.by_request_index[len(self.new_token_ids)] = logprobs
             if state.options.decode_order:
-                extra_outputs["decode_order"] = [each.pass_number for each in details]
+                extra_outputs["decode_order"] = [each.step_number for each in details]
         if state.options.watch:
             extra_outputs["open_block"] = state.unfinalized_tokens()
         if extra_outputs:

@@ -24,7 +24,7 @@ class BlockRequest:
     # Whether the current block has had a pass since the request last got its pages.
     is_mid_block: bool = False
     # The tokens computed for the current block after that pass. Time slices count these.
-    num_tokens_in_block: int = 0
+    num_tokens_computed_for_block: int = 0
 
     # The request's last step, as (input, output, sequence index). Drafts guess from its proposals.
     last_step: tuple[SequenceInput, BatchOutput, int] | None = None
@@ -43,12 +43,12 @@ class BlockRequest:
         """Apply a pass's output, and return the tokens that it finalized."""
         state = self.state
         if self.is_mid_block:
-            self.num_tokens_in_block += state.max_num_tokens
+            self.num_tokens_computed_for_block += state.max_tokens_per_pass
         finalized = state.advance(inputs, output, seq_index)
         self.has_started = True
         self.is_mid_block = not state.at_block_boundary
         if state.at_block_boundary:
-            self.num_tokens_in_block = 0
+            self.num_tokens_computed_for_block = 0
         return finalized
 
     def on_preempted(self) -> None:
@@ -56,6 +56,6 @@ class BlockRequest:
         self.page_ids = []
         self.unconditional_page_ids = []
         self.is_mid_block = False
-        self.num_tokens_in_block = 0
+        self.num_tokens_computed_for_block = 0
         self.last_step = None
         self.state.set_num_computed_tokens(0)

@@ -76,7 +76,7 @@ class ScheduledStep:
         ][:MAX_DRAFTS_PER_BATCH]
         for index, (request, state) in enumerate(candidates):
             num_affordable = min(
-                (token_budget - self.num_tokens) // state.max_num_tokens,
+                (token_budget - self.num_tokens) // state.max_tokens_per_pass,
                 MAX_DRAFTS_PER_BATCH - self.num_drafts,
             )
             num_candidates_left = len(candidates) - index

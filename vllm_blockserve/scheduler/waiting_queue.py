@@ -74,11 +74,11 @@ class WaitingQueue:
         else:
             del self.held_back[call_id]
 
-    def longest_preempted(self) -> list[BlockRequest]:
+    def oldest_preempted(self) -> list[BlockRequest]:
         """The preempted request that has waited longest, if there is one."""
         return self._preempted[:1]
 
-    def longest_unstarted(self) -> list[BlockRequest]:
+    def oldest_unstarted_per_bucket(self) -> list[BlockRequest]:
         """For each length bucket, the request that has waited longest for its first pass."""
         return [bucket[0] for bucket in self._unstarted_by_bucket.values() if bucket]
 

@@ -56,7 +56,7 @@ def hardware() -> dict[str, Any]:
     }
 
 
-def product_rate(shapes: list[tuple[int, int]], dtype: torch.dtype, seconds: float) -> float:
+def matmul_rate(shapes: list[tuple[int, int]], dtype: torch.dtype, seconds: float) -> float:
     """Measure the FLOP/s of `F.linear`, with weights of these (output size, input size) shapes."""
     operands = []
     num_flops = 0

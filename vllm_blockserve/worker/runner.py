@@ -81,10 +81,10 @@ class BlockRunner:
 
         # The worker sets these at start-up, after dummy runs.
         self.full_graphs: FullCudaGraphs | None = None
-        self.draft_token_budget = 0
+        self.draft_token_budget = 0  # drafts=auto adds drafts up to this many tokens in a batch.
 
         # By request id. A plain greedy request is in neither, and so costs no time in them.
-        self._random_requests: dict[str, RequestSampling] = {}
+        self._non_greedy_requests: dict[str, RequestSampling] = {}
         self._logits_settings: dict[str, RequestLogitsSettings] = {}
 
     def execute(self, batch_input: BatchInput) -> BatchOutput:
@@ -95,7 +95,7 @@ class BlockRunner:
         self._add_requests(batch_input.new_requests)
 
         # Prepare the inputs on the host.
-        layout = self.input_builder.build(sequences, self._random_requests)
+        layout = self.input_builder.build(sequences, self._non_greedy_requests)
         sizes = layout.sizes
         lora_errors = {}
         if self.lora_state:
@@ -141,7 +141,7 @@ class BlockRunner:
 
     def remove_requests(self, request_ids: Iterable[str]) -> None:
         for request_id in request_ids:
-            self._random_requests.pop(request_id, None)
+            self._non_greedy_requests.pop(request_id, None)
             self._logits_settings.pop(request_id, None)
             if self.lora_state:
                 self.lora_state.remove_request(request_id)
@@ -153,7 +153,7 @@ class BlockRunner:
     def _add_requests(self, new_requests: dict[str, RequestSampling]) -> None:
         for request_id, sampling in new_requests.items():
             if sampling.temperature:
-                self._random_requests[request_id] = sampling
+                self._non_greedy_requests[request_id] = sampling
             settings = RequestLogitsSettings(sampling, self.sampler.mask_id, self.vocab_size)
             wants_logprobs = sampling.num_logprobs is not None
             if settings.applies_to_any_pass or sampling.guidance or wants_logprobs:

@@ -67,7 +67,7 @@ def test_an_end_token_ends_the_output_within_its_block(llada, end_token):
 def test_finalized_tokens_stream_before_their_block_is_done(llada):
     llada.add("request", random_prompt(5), greedy_params(32))
 
-    with llada.fixed_logits({}):  # Each pass then unmasks the leftmost mask.
+    with llada.uniform_logits():  # Each pass then unmasks the leftmost mask.
         for num_passes in range(1, 33):
             (request_output,) = llada.step()
             assert len(request_output.outputs[0].token_ids) == num_passes

@@ -24,7 +24,7 @@ def num_unmasked_by_pass(engine, prompt, params):
 def test_equal_logits_unmask_one_position_a_pass_from_the_left_with_the_lowest_token(engine):
     prompts = [random_prompt(7), random_prompt(50)]
 
-    with engine.fixed_logits({}), engine.record_passes() as passes:
+    with engine.uniform_logits(), engine.record_passes() as passes:
         outputs = engine.generate(prompts, greedy_params(32, {"threshold": 1.0}))
 
     assert outputs == [[0] * 32, [0] * 32]
@@ -40,7 +40,7 @@ def test_equal_logits_unmask_one_position_a_pass_from_the_left_with_the_lowest_t
 def test_the_mask_is_never_output_even_if_it_ranks_first(engine, sampling):
     params = greedy_params(8, {"block_length": 8}, **sampling)
 
-    with engine.fixed_logits({MASK: 200, TOKEN: 1}):
+    with engine.constant_logits({MASK: 200, TOKEN: 1}):
         assert engine.generate_one(random_prompt(5), params) == [TOKEN] * 8
 
 
@@ -69,7 +69,7 @@ def test_the_threshold_applies_to_the_chosen_confidence_metric(llada, metric, ex
     params = greedy_params(4, {"block_length": 4, "threshold": 0.6, "confidence": metric})
 
     # The two probabilities are 0.73 and 0.27, so the margin is 0.46.
-    with llada.fixed_logits({TOKEN: 1.0, TOKEN + 1: 0.0}, others=-99.0):
+    with llada.constant_logits({TOKEN: 1.0, TOKEN + 1: 0.0}, others=-99.0):
         assert num_unmasked_by_pass(llada, [1], params) == expected
 
 
@@ -103,7 +103,7 @@ def test_dreams_rule_takes_confidence_after_temperature_and_filters(
     logits = {10: 2, 11: 1.5, 12: 1, 13: 0, 14: -1}
     confidences = {}
 
-    with dream.fixed_logits(logits, others=-math.inf), dream.record_outputs() as batch_outputs:
+    with dream.constant_logits(logits, others=-math.inf), dream.record_outputs() as batch_outputs:
         for metric in expected:
             options = {"rule": "dream", "confidence": metric, "confidence_top_p": top_p}
             params = greedy_params(1, options, temperature=temperature, allowed_token_ids=[10])

@@ -5,7 +5,7 @@ import logging
 
 import pytest
 import torch
-from checkpoints import saved, weights_of
+from checkpoints import save_checkpoint, weights_of
 from checks import failed_checks
 from engine_harness import Engine
 from prompts import greedy_params, random_prompt
@@ -69,7 +69,7 @@ def test_resized_embeddings_load(tmp_path):
     vocab_size = VOCAB_SIZE + NUM_ADDED_TOKENS
     weights = llada_weights_with_added_tokens(LLADA_EMBEDDING, LLADA_HEAD)
 
-    engine = start(saved("llada", tmp_path, weights, {"vocab_size": vocab_size}))
+    engine = start(save_checkpoint("llada", tmp_path, weights, {"vocab_size": vocab_size}))
 
     assert len(engine.generate_one([1, vocab_size - 1], greedy_params(4))) == 4
     assert failed_checks(engine) == []
@@ -100,7 +100,7 @@ def test_resized_embeddings_load(tmp_path):
 )
 def test_a_tensor_that_does_not_fit_is_named(tmp_path, weights, config, message):
     with pytest.raises(ValueError, match=message):
-        start(saved("llada", tmp_path, weights, config))
+        start(save_checkpoint("llada", tmp_path, weights, config))
 
 
 @pytest.mark.parametrize(
@@ -147,6 +147,6 @@ def test_the_tokenizers_pad_token_ends_a_reply(tmp_path):
     pad_id = engine.llm.get_tokenizer().pad_token_id
     assert pad_id != END_OF_TURN
 
-    with engine.fixed_logits({pad_id: 99}):
+    with engine.constant_logits({pad_id: 99}):
         assert engine.generate_one([1], greedy_params(8, ignore_eos=False)) == [pad_id]
         assert engine.generate_one([1], greedy_params(8, ignore_eos=True)) == [pad_id] * 8

@@ -15,7 +15,7 @@ ONE_TOKEN_PER_STEP = {"rule": "quota"}
 
 
 def unguessable_params():
-    """With equal logits, each step then draws new tokens, so no draft guesses them."""
+    """Under uniform logits these draw new tokens at every step, so every draft misses."""
     return greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP, temperature=2, seed=0)
 
 
@@ -80,7 +80,7 @@ def test_a_draft_does_not_write_to_its_requests_pages(llada):
     def kv_after_three_passes(drafts):
         llada.configure(drafts=drafts)
         llada.add("request", random_prompt(21), unguessable_params())
-        with llada.fixed_logits({}):
+        with llada.uniform_logits():
             for _ in range(3):
                 llada.step()
         (page_ids,) = llada.page_ids_in_use()
@@ -104,7 +104,7 @@ def test_drafts_take_only_the_budget_and_pages_that_the_requests_leave(llada):
     def num_requests_by_pass(drafts):
         llada.configure(drafts=drafts, budget=budget)
         with (
-            llada.fixed_logits({}),
+            llada.uniform_logits(),
             llada.limit_kv_cache(11),
             llada.record_passes() as passes,
             llada.record_outputs() as batch_outputs,
@@ -114,7 +114,10 @@ def test_drafts_take_only_the_budget_and_pages_that_the_requests_leave(llada):
         assert max_num_sequences(batch_outputs) <= len(prompts) + MAX_DRAFTS_PER_BATCH
         return [len(batch) for batch in passes]
 
+    num_drafts_before = llada.scheduler.block_stats.drafts_made
+
     assert num_requests_by_pass(drafts=7) == num_requests_by_pass(drafts=0)
+    assert llada.scheduler.block_stats.drafts_made > num_drafts_before
 
 
 @pytest.mark.parametrize(
@@ -128,7 +131,7 @@ def test_auto_fills_the_batch_with_drafts_up_to_the_draft_token_budget(
     llada.configure(drafts="auto")
     monkeypatch.setattr(llada.block_runner, "draft_token_budget", draft_token_budget)
 
-    with llada.fixed_logits({}), llada.record_outputs() as batch_outputs:
+    with llada.uniform_logits(), llada.record_outputs() as batch_outputs:
         llada.generate(prompts, greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP, temperature=2))
 
     assert max_num_sequences(batch_outputs) == expected_num_sequences
@@ -156,9 +159,10 @@ def test_an_accepted_draft_does_not_count_as_a_pass(llada):
     stats = llada.scheduler.block_stats
     before = replace(stats)
 
-    with llada.fixed_logits({}):
+    with llada.uniform_logits():
         llada.generate_one(random_prompt(9), greedy_params(BLOCK_LENGTH, ONE_TOKEN_PER_STEP))
 
+    # Seven drafts reach three steps ahead, so each pass makes four of the 32 steps.
     assert stats.passes - before.passes == 8
     assert stats.drafts_taken - before.drafts_taken == 24
     assert stats.fixed_tokens - before.fixed_tokens == BLOCK_LENGTH

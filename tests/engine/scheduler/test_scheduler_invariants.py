@@ -21,9 +21,9 @@ def checking_the_cost(allocate):
     """The budget is checked before pages are allocated, so a prefix hit may not raise the cost."""
 
     def checked_allocate(request):
-        num_tokens_checked = request.state.max_num_tokens
+        num_tokens_checked = request.state.max_tokens_per_pass
         has_pages = allocate(request)
-        assert request.state.max_num_tokens <= num_tokens_checked
+        assert request.state.max_tokens_per_pass <= num_tokens_checked
         return has_pages
 
     return checked_allocate

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import pytest
-from checkpoints import adapter, saved
+from checkpoints import save_checkpoint, save_random_lora
 from engine_harness import Engine
 from prompts import greedy_params, random_prompt, token_prompt
 from toys import END_OF_TEXT, END_OF_TURN, toy_path
@@ -43,8 +43,8 @@ def lora_setup(request, tmp_path_factory, engines):
 
     for lora_id, targets in enumerate(ADAPTER_TARGETS[family], start=1):
         lora_folder = folder / f"lora{lora_id}"
-        merged_weights = adapter(family, lora_folder, targets, seed=lora_id)
-        merged = saved(family, folder / f"merged{lora_id}", merged_weights)
+        merged_weights = save_random_lora(family, lora_folder, targets, seed=lora_id)
+        merged = save_checkpoint(family, folder / f"merged{lora_id}", merged_weights)
         lora = LoRARequest(lora_folder.name, lora_id, str(lora_folder))
         expected[lora] = Engine(merged, enforce_eager=True).generate(PROMPTS, PARAMS)
         assert expected[lora] != expected[None]

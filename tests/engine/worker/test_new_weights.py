@@ -7,7 +7,7 @@ from checkpoints import weights_of
 from engine_harness import Engine
 from prompts import greedy_params, random_prompt
 from toys import toy_path
-from trainer import assert_reference, send_one_by_one
+from trainer import assert_reference_outputs, load_weights_one_by_one
 
 
 @pytest.fixture(scope="module", params=["llada", "dream", "sdar"])
@@ -19,22 +19,22 @@ def dummy_engine(request):
 
 
 def test_weights_sent_one_by_one_give_the_reference_outputs(dummy_engine):
-    send_one_by_one(dummy_engine, dummy_engine.family)
+    load_weights_one_by_one(dummy_engine, dummy_engine.family)
 
-    assert_reference(dummy_engine, dummy_engine.family)
+    assert_reference_outputs(dummy_engine, dummy_engine.family)
 
 
 def test_reloading_all_weights_gives_the_reference_outputs(dummy_engine):
     family = dummy_engine.family
-    send_one_by_one(dummy_engine, family, spoiled=True)
+    load_weights_one_by_one(dummy_engine, family, randomize=True)
     with pytest.raises(AssertionError):
-        assert_reference(dummy_engine, family)
+        assert_reference_outputs(dummy_engine, family)
 
     weights = iter(weights_of(family).items())
     dummy_engine.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
     dummy_engine.llm.reset_prefix_cache()
 
-    assert_reference(dummy_engine, family)
+    assert_reference_outputs(dummy_engine, family)
 
 
 def test_a_running_request_survives_a_sleep_that_loses_the_kv_cache(engine):

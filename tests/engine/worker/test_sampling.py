@@ -31,7 +31,7 @@ ONE_BLOCK_PER_PASS = {"threshold": 0}
 def four_tokens(llada):
     """An engine whose model predicts PROBABILITIES at every position."""
     logits = {token_id: math.log(probability) for token_id, probability in PROBABILITIES.items()}
-    with llada.fixed_logits(logits, others=-60.0):
+    with llada.constant_logits(logits, others=-60.0):
         yield llada
 
 
@@ -145,7 +145,7 @@ def test_penalties_count_the_tokens_unmasked_so_far_across_blocks(four_tokens, p
 @pytest.fixture
 def wants_to_stop(engine):
     """An engine whose model prefers the end tokens at every position, and after them A."""
-    with engine.fixed_logits({END_OF_TEXT: 50, END_OF_TURN: 49, A: 20}):
+    with engine.constant_logits({END_OF_TEXT: 50, END_OF_TURN: 49, A: 20}):
         yield engine
 
 

@@ -2,17 +2,17 @@
 
 import pytest
 import torch
-from against_plain import (
-    TINY,
-    assert_near_the_plain_network,
-    assert_one_pass_of_the_plain_network,
-    needs_fp8,
-)
-from checkpoints import adapter, four_bit, saved
+from checkpoints import save_checkpoint, save_four_bit, save_random_lora
 from gpu_checks import assert_blockserve_check_passes, assert_full_graphs_are_on, graph_report
 from prompts import greedy_params, random_prompt, token_prompt
+from reference_model_checks import (
+    TINY_ENGINE_ARGS,
+    assert_matches_reference_model,
+    assert_one_pass_matches_reference_model,
+    needs_fp8,
+)
 from toys import VOCAB_SIZE, toy_path
-from trainer import assert_reference, send_one_by_one
+from trainer import assert_reference_outputs, load_weights_one_by_one
 from vllm.lora.request import LoRARequest
 
 from vllm_blockserve.toy.quantize import quantize
@@ -27,20 +27,22 @@ def weight_dtypes(engine):
 @pytest.mark.parametrize("offloading", [{"offload_group_size": 2}, {"cpu_offload_gb": 1}], ids=str)
 def test_offloaded_weights_give_the_reference_outputs(start_engine, monkeypatch, offloading):
     monkeypatch.setenv("VLLM_WEIGHT_OFFLOADING_DISABLE_UVA", "1")
-    assert_reference(start_engine(**offloading), "llada")
+    assert_reference_outputs(start_engine(**offloading), "llada")
 
 
 def test_graphs_read_weights_that_arrive_after_their_capture(start_engine):
     engine = start_engine(load_format="dummy")
 
-    send_one_by_one(engine, "llada")
+    load_weights_one_by_one(engine, "llada")
 
     assert engine.block_runner.full_graphs
-    assert_reference(engine, "llada")
+    assert_reference_outputs(engine, "llada")
 
 
 def test_lora_and_the_base_model_share_an_engine_with_graphs(start_engine, tmp_path):
-    merged = saved("dream", tmp_path / "merged", adapter("dream", tmp_path / "lora", ["o_proj"], 1))
+    merged = save_checkpoint(
+        "dream", tmp_path / "merged", save_random_lora("dream", tmp_path / "lora", ["o_proj"], 1)
+    )
     lora = LoRARequest("a", 1, str(tmp_path / "lora"))
     engine_args = {
         "dtype": "float16",
@@ -74,7 +76,7 @@ def test_weights_quantized_to_fp8_at_load_match_the_reference_model(start_engine
     engine = start_engine(dtype="bfloat16", quantization=method)
 
     assert torch.float8_e4m3fn in weight_dtypes(engine)
-    assert_near_the_plain_network(engine)
+    assert_matches_reference_model(engine)
 
 
 def test_an_int8_checkpoint_matches_the_reference_model(start_engine, tmp_path):
@@ -82,7 +84,7 @@ def test_an_int8_checkpoint_matches_the_reference_model(start_engine, tmp_path):
     engine = start_engine(tmp_path / "model", dtype="bfloat16")
 
     assert torch.int8 in weight_dtypes(engine)
-    assert_near_the_plain_network(engine)
+    assert_matches_reference_model(engine)
 
 
 @needs_fp8
@@ -90,18 +92,18 @@ def test_an_fp8_kv_cache_matches_the_reference_model(start_engine):
     engine = start_engine(dtype="bfloat16", kv_cache_dtype="fp8")
 
     assert engine.block_runner.attention.last_layer.kv_cache.element_size() == 1
-    assert_near_the_plain_network(engine)
+    assert_matches_reference_model(engine)
 
 
 @pytest.mark.parametrize("method", ["gptq", "awq"])
 def test_a_four_bit_checkpoint_matches_the_reference_model(start_engine, tmp_path, method):
-    checkpoint = four_bit(method, tmp_path)
+    checkpoint = save_four_bit(method, tmp_path)
     engine = start_engine(
-        checkpoint, dtype="float16", linear_backend="triton", enforce_eager=True, **TINY
+        checkpoint, dtype="float16", linear_backend="triton", enforce_eager=True, **TINY_ENGINE_ARGS
     )
 
     assert torch.int32 in weight_dtypes(engine)
-    assert_one_pass_of_the_plain_network(engine)
+    assert_one_pass_matches_reference_model(engine)
 
 
 def test_the_kv_cache_leaves_room_for_graphs_and_logits(start_engine):

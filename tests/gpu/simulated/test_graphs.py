@@ -42,7 +42,7 @@ def full_backbone_graphs(engine):
 
 
 def count_launches_and_syncs(engine, num_passes):
-    with device.two_memories(), graphs.counting() as counts:
+    with device.separate_memories(), graphs.counting() as counts:
         for _ in range(num_passes):
             engine.step()
     return counts
@@ -60,7 +60,7 @@ def test_the_triton_kernels_pass_their_check(engine):
 def test_mixed_batches_and_preemptions_give_the_reference_outputs(
     engine, policy, replayed_graphs, monkeypatch
 ):
-    monkeypatch.setattr(compilers, "interpreting_ours", RUN_ALL_CASES)
+    monkeypatch.setattr(compilers, "interpret_blockserve_kernels", RUN_ALL_CASES)
     cases = all_reference_outputs(engine.family)
     max_seq_len = max(len(case["prompt"]) + case["max_tokens"] for case in cases)
     num_pages = max_seq_len // engine.scheduler.block_size + 3

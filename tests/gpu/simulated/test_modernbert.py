@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from against_plain import TINY
 from gpu_checks import assert_full_graphs_are_on
 from masked_lm import WINDOW_RADIUS, save_tiny_modernbert
 from modernbert_cases import *  # noqa: F403
+from reference_model_checks import TINY_ENGINE_ARGS
 from vllm.v1.attention.backends.flash_attn import FlashAttentionBackend
 from vllm.v1.attention.ops.triton_unified_attention import unified_attention
 from vllm.v1.attention.selector import _cached_get_attn_backend
@@ -52,7 +52,7 @@ def test_such_a_backend_is_rejected_when_vllm_chooses_it(start_engine, checkpoin
     _cached_get_attn_backend.cache_clear()
     try:
         with pytest.raises(ValueError, match="bidirectional sliding window") as raised:
-            start_engine(checkpoint, enforce_eager=True, **TINY)
+            start_engine(checkpoint, enforce_eager=True, **TINY_ENGINE_ARGS)
     finally:
         _cached_get_attn_backend.cache_clear()
 

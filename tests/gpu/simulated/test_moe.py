@@ -7,10 +7,14 @@ import re
 
 import pytest
 import torch
-from against_plain import TINY, assert_one_pass_of_the_plain_network, needs_fp8
-from checkpoints import adapter, saved, weights_of
+from checkpoints import save_checkpoint, save_random_lora, weights_of
 from gpu_checks import assert_full_graphs_are_on
 from prompts import greedy_params, random_prompt, token_prompt
+from reference_model_checks import (
+    TINY_ENGINE_ARGS,
+    assert_one_pass_matches_reference_model,
+    needs_fp8,
+)
 from toys import toy_path
 from vllm import EngineArgs
 from vllm.lora.request import LoRARequest
@@ -27,7 +31,7 @@ def first_layers(family):
 
 def save_shallow_model(family, folder, weights=None):
     config = {"num_hidden_layers": NUM_LAYERS[family]}
-    return saved(family, folder, weights or first_layers(family), config)
+    return save_checkpoint(family, folder, weights or first_layers(family), config)
 
 
 def fp8_config(**fields):
@@ -52,10 +56,10 @@ def engine_config_for(quantization_config, folder):
 @pytest.mark.parametrize("family", NUM_LAYERS)
 def test_a_pass_matches_the_reference_model(start_engine, tmp_path, family):
     checkpoint = save_shallow_model(family, tmp_path)
-    engine = start_engine(checkpoint, compilation_config=ONE_GRAPH, **TINY)
+    engine = start_engine(checkpoint, compilation_config=ONE_GRAPH, **TINY_ENGINE_ARGS)
 
     assert_full_graphs_are_on(engine)
-    assert_one_pass_of_the_plain_network(engine)
+    assert_one_pass_matches_reference_model(engine)
 
 
 @needs_fp8
@@ -98,24 +102,26 @@ def test_fp8_experts_match_the_reference_model(start_engine, tmp_path, family):
         dtype="bfloat16",
         quantization="fp8_per_channel",
         enforce_eager=True,
-        **TINY,
+        **TINY_ENGINE_ARGS,
     )
 
     parameters = engine.model.named_parameters()
     expert_dtypes = [weight.dtype for name, weight in parameters if name.endswith("w13_weight")]
     assert expert_dtypes == [torch.float8_e4m3fn]
     # The reference model's weights are not rounded to FP8.
-    assert_one_pass_of_the_plain_network(engine, within=0.05)
+    assert_one_pass_matches_reference_model(engine, atol=0.05)
 
 
 @pytest.mark.parametrize("family", ["llada-moe", pytest.param("llada2", marks=pytest.mark.slow)])
 def test_lora_on_the_experts_matches_the_merged_checkpoint(start_engine, tmp_path, family):
     targets = ["gate_proj", "up_proj", "down_proj"]
-    merged_weights = adapter(family, tmp_path / "lora", targets, 1, first_layers(family), alpha=64)
+    merged_weights = save_random_lora(
+        family, tmp_path / "lora", targets, 1, first_layers(family), alpha=64
+    )
     merged = save_shallow_model(family, tmp_path / "merged", merged_weights)
     base = save_shallow_model(family, tmp_path / "base")
     lora = LoRARequest("a", 1, str(tmp_path / "lora"))
-    engine_args = TINY | {"dtype": "float16", "enforce_eager": True}
+    engine_args = TINY_ENGINE_ARGS | {"dtype": "float16", "enforce_eager": True}
 
     def reply_logprob(engine, lora_request=None):
         prompt = token_prompt(random_prompt(9))

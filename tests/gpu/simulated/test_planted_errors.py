@@ -115,7 +115,7 @@ def test_the_simulation_finds_a_tensor_left_on_the_host(start_engine, monkeypatc
         batch.device.seq_lens = torch.from_numpy(seq_lens.copy())
         return original(self, batch)
 
-    with device.two_memories():
+    with device.separate_memories():
         assert len(engine.generate_one(random_prompt(9), greedy_params(4))) == 4
 
         monkeypatch.setattr(PagedAttention, "compute_addresses", leave_seq_lens_on_the_host)

@@ -28,12 +28,12 @@ class TritonCompile(NamedTuple):
 compiles: list[TritonCompile] = []
 # Whether BlockServe's kernels run in Triton's interpreter, as vLLM's do. Otherwise their reference
 # implementations run, which are a hundred times faster and are tested to be equal.
-interpreting_ours = False
+interpret_blockserve_kernels = False
 
 
 def interpreting():
     """A context in which BlockServe's kernels run in Triton's interpreter."""
-    return mock.patch.dict(globals(), interpreting_ours=True)
+    return mock.patch.dict(globals(), interpret_blockserve_kernels=True)
 
 
 def install_triton(gpu):
@@ -55,7 +55,10 @@ def install_triton(gpu):
         return create_function_from_signature(jit_function.signature, jit_function.params, backend)
 
     def execute(kernel, *args, grid, warmup, **kwargs):
-        if kernel.fn.__module__.startswith("blockserve_kernels") and not interpreting_ours:
+        if (
+            kernel.fn.__module__.startswith("blockserve_kernels")
+            and not interpret_blockserve_kernels
+        ):
             REFERENCE_LAUNCHES[kernel.fn.__name__](*args, **kwargs)
         else:
             interpret(kernel, *args, grid=grid, warmup=warmup, **kwargs)

@@ -86,7 +86,7 @@ def with_cuda_on_cpu(op):
 
 
 @contextlib.contextmanager
-def two_memories():
+def separate_memories():
     """A context in which mixing host and device tensors is an error. It can't run compiled code."""
     from_numpy = torch.from_numpy
     with (

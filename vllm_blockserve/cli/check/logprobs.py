@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from vllm import LLM
 
-from vllm_blockserve.bench.costs import Network
+from vllm_blockserve.bench.model_shape import ModelShape
 from vllm_blockserve.cli.check.replies import Reply, generate_replies
 from vllm_blockserve.cli.check.verdict import Status, Verdict
 from vllm_blockserve.reference.base import ReferenceModel
@@ -60,8 +60,9 @@ class GapStatistic(NamedTuple):
 def check_logprobs(llm: LLM) -> list[Verdict]:
     model_config = llm.model_config
     load_config = llm.llm_engine.vllm_config.load_config
-    num_weights = Network.of(model_config.hf_config).stored_weights
+    num_weights = ModelShape.from_hf_config(model_config.hf_config).num_stored_weights
     device = machine.device_with_room_for(num_weights * model_config.dtype.itemsize)
+    # Its activations are float32. Its weights keep their dtype.
     reference = load_reference_model(model_config, torch.float32, device, load_config)
 
     replies = generate_replies(llm, reference.config, dual_cache=False)
@@ -87,7 +88,7 @@ def check_logprobs(llm: LLM) -> list[Verdict]:
     if rounding_gaps is not None and dtype != torch.float32:
         rounding_gaps = rounding_gaps * math.sqrt(2)  # Both sides round.
 
-    # The last question is the longest.
+    # transformers is compared on one pass, of the last prompt, which is the longest.
     largest_step = max(replies[-1].steps, key=lambda step: len(step.reply_indices))
     reply = replace(replies[-1], steps=[largest_step])
     try:

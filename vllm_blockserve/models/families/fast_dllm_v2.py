@@ -17,7 +17,7 @@ class FastDLLMConfig(ModelFamily, Qwen2Config):
     scheme = SubBlocks()
     logit_shift = 1
     strict_threshold = True
-    inherits_sampling_defaults = True
+    ignores_generation_config = True
     mask_tokens = ("|<MASK>|",)
     end_of_turn = "<|im_end|>"
 

@@ -15,7 +15,7 @@ class SDARConfig(ModelFamily, Qwen3Config):
     required_fields = {"use_sliding_window": False}
     scheme = BlockCausal()
     strict_threshold = True
-    inherits_sampling_defaults = True
+    ignores_generation_config = True
     mask_tokens = ("<|MASK|>",)
     end_of_turn = "<|im_end|>"
 

@@ -1,7 +1,8 @@
 """Attention on a CPU, where PyTorch's dense kernel is faster than vLLM's paged one.
 
 A refresh computes every position of its sequence, so it has all its keys at hand and needs no
-pages to attend. Such segments use the dense kernel, and the others use the backend.
+pages to attend. Such segments (runs of tokens that attend alike) use the dense kernel, and the
+others use the backend.
 """
 
 from collections.abc import Callable, Iterator
@@ -96,7 +97,8 @@ class CpuPagedAttention(PagedAttention):
     def proposals_context(self, batch: InputBatch, addresses: KVAddresses) -> Iterator[None]:
         """A forward context in which the proposals are the only queries, and no KV is written.
 
-        Each sequence must be one segment, as it is in a bidirectional model.
+        It is for the last layer, of which only the masks' outputs are read. Each sequence must be
+        one segment, as it is in a bidirectional model.
         """
         sizes = batch.sizes
         proposal_start_loc = batch.host.proposal_start_loc[: sizes.num_seqs + 1]
@@ -134,15 +136,17 @@ class CpuPagedAttention(PagedAttention):
         **kwargs: Any,
     ) -> Tensor:
         output = original(layer, query, key, value, *args, **kwargs)
-        if self.current_pass is not None:
+        if self.current_pass is not None:  # None under `proposals_context`, which is all paged.
             for start, end in pairwise(self._dense_start_loc):
                 tokens = slice(start, end)
-                output[tokens] = _dense_attention(query[tokens], key[tokens], value[tokens])
+                output[tokens] = _dense_attention(
+                    query[tokens], key[tokens], value[tokens], layer.impl.scale
+                )
         return output
 
 
-def _dense_attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+def _dense_attention(query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
     """Bidirectional attention over one sequence. Each tensor is [seq_len, num_heads, head_size]."""
     query, key, value = (tensor.transpose(0, 1)[None] for tensor in (query, key, value))
-    output = F.scaled_dot_product_attention(query, key, value, enable_gqa=True)
+    output = F.scaled_dot_product_attention(query, key, value, scale=scale, enable_gqa=True)
     return output[0].transpose(0, 1)

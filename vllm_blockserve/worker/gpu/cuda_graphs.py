@@ -1,4 +1,6 @@
-"""Full CUDA graphs, for passes whose segments are all short, as when every sequence denoises.
+"""Full CUDA graphs, for passes in which every sequence computes few tokens, as when all denoise.
+
+A *segment* is a run of one sequence's tokens that the attention backend takes for a request.
 
 vLLM's own full graphs have causal attention, so BlockServe captures these. A pass replays two: one
 of the backbone, chosen by the number of tokens, and one of the LM head and the sampler, chosen by
@@ -126,7 +128,7 @@ class FullCudaGraphs:
         if num_tokens is None or num_proposals is None:
             return None
         padded = self._graph_sizes(num_tokens, num_proposals)
-        # One segment must be left over for the padding tokens.
+        # At least one empty segment must follow the real ones.
         if sizes.num_segments >= padded.num_segments:
             return None
         if sizes.num_block_tokens > padded.num_block_tokens:
@@ -149,11 +151,12 @@ class FullCudaGraphs:
         capacity = self._buffers.capacity
         return BatchSizes(
             num_tokens=num_tokens,
-            # One more for the remainder, and one for the padding tokens.
+            # One more for the remainder, and one that stays empty.
             num_segments=num_tokens // self._min_query_len + 2,
             num_seqs=min(num_proposals, capacity.num_seqs),
             num_proposals=num_proposals,
-            # The same in all sampler graphs, since a block with few masks is as long as any other.
+            # Blocks don't shrink with their proposals, so every graph has room for the most. With
+            # editing, each block is there twice.
             num_block_tokens=2 * self._max_size,
             num_pages=capacity.num_pages,
             max_query_len=min(self._max_query_len, num_tokens),
@@ -175,7 +178,7 @@ class FullCudaGraphs:
     def _run_backbone(self, sizes: BatchSizes) -> None:
         batch = self._buffers.view(sizes)
         inputs = batch.device
-        num_real_tokens = inputs.query_start_loc[-1:]
+        num_real_tokens = inputs.query_start_loc[-1:]  # The padding's segments are empty.
         is_padding = self._token_indices[: sizes.num_tokens] >= num_real_tokens
         with self._backbone.attention.forward_context(batch, is_padding=is_padding):
             self._set_max_num_splits(sizes.num_tokens)

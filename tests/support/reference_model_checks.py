@@ -10,22 +10,22 @@ from vllm.platforms import current_platform
 from vllm_blockserve.reference.loader import load_reference_model
 
 # How the worker's report on its CUDA graphs ends if the full graphs have passed their check.
-ON = "full: on, and equal to the eager pass"
+FULL_GRAPHS_ON = "full: on, and equal to the eager pass"
 # Engine arguments for tests that run vLLM's Triton kernels, which are slow in the interpreter.
-TINY = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
+TINY_ENGINE_ARGS = {"max_num_batched_tokens": 32, "max_model_len": 32, "max_num_seqs": 1}
 
 needs_fp8 = pytest.mark.skipif(
     not current_platform.supports_fp8(), reason="this GPU has no FP8 arithmetic"
 )
 
 
-def assert_near_the_plain_network(engine):
+def assert_matches_reference_model(engine):
     """The engine uses its full CUDA graphs, and passes `blockserve check`'s test of logprobs."""
-    assert engine.worker.describe_runner()["CUDA graphs"].endswith(ON)
+    assert engine.worker.describe_runner()["CUDA graphs"].endswith(FULL_GRAPHS_ON)
     assert failed_checks(engine) == []
 
 
-def assert_one_pass_of_the_plain_network(engine, within=0.02):
+def assert_one_pass_matches_reference_model(engine, atol=0.02):
     """A single pass gives the reference model's first token, and its logprob to a tolerance."""
     prompt = random_prompt(9)
     block_length = 8
@@ -43,4 +43,4 @@ def assert_one_pass_of_the_plain_network(engine, within=0.02):
 
     assert token_id == expected_token_id
     logprob = output.logprobs[0][token_id].logprob
-    assert logprob == pytest.approx(expected_logprob.item(), abs=within)
+    assert logprob == pytest.approx(expected_logprob.item(), abs=atol)

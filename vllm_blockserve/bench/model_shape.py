@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Network:
+class ModelShape:
     """The sizes of a transformer with gated MLPs. Norms and biases are too small to count."""
 
     num_layers: int
@@ -22,7 +22,7 @@ class Network:
     num_inactive_weights: int = 0  # Of the experts that one token does not use.
 
     @classmethod
-    def of(cls, hf_config: "PretrainedConfig") -> Self:
+    def from_hf_config(cls, hf_config: "PretrainedConfig") -> Self:
         num_layers = hf_config.num_hidden_layers
         hidden_size = hf_config.hidden_size
         num_heads = hf_config.num_attention_heads
@@ -53,7 +53,7 @@ class Network:
         return self.q_size + 2 * self.kv_size
 
     @property
-    def layer_matrices(self) -> list[tuple[int, int]]:
+    def layer_weight_shapes(self) -> list[tuple[int, int]]:
         """The shape of each weight of a layer, as (output size, input size)."""
         return [
             (self.qkv_size, self.hidden_size),  # qkv_proj
@@ -64,7 +64,7 @@ class Network:
 
     @property
     def num_weights_per_layer(self) -> int:
-        return sum(output_size * input_size for output_size, input_size in self.layer_matrices)
+        return sum(output_size * input_size for output_size, input_size in self.layer_weight_shapes)
 
     @property
     def num_lm_head_weights(self) -> int:
@@ -76,7 +76,7 @@ class Network:
         return self.num_layers * self.num_weights_per_layer + self.num_lm_head_weights
 
     @property
-    def stored_weights(self) -> int:
+    def num_stored_weights(self) -> int:
         """The number of all weights, with the embedding and every expert."""
         num_embedding_weights = self.vocab_size * self.hidden_size
         return self.num_weights + self.num_inactive_weights + num_embedding_weights
@@ -87,13 +87,13 @@ class Network:
         With `trims_last_layer`, as on a CPU, the last layer computes only the positions that get
         proposals, apart from its QKV projection.
         """
-        matmul_macs = size.tokens * self.num_layers * self.num_weights_per_layer
-        matmul_macs += size.proposals * self.num_lm_head_weights
-        num_attention_pairs = self.num_layers * size.pairs
+        matmul_macs = size.num_tokens * self.num_layers * self.num_weights_per_layer
+        matmul_macs += size.num_proposals * self.num_lm_head_weights
+        num_attention_pairs = self.num_layers * size.num_attention_pairs
         if trims_last_layer:
             num_weights_after_qkv = self.num_weights_per_layer - self.qkv_size * self.hidden_size
-            matmul_macs -= (size.tokens - size.proposals) * num_weights_after_qkv
-            num_attention_pairs -= size.pairs - size.proposal_pairs
+            matmul_macs -= (size.num_tokens - size.num_proposals) * num_weights_after_qkv
+            num_attention_pairs -= size.num_attention_pairs - size.num_proposal_attention_pairs
 
         # Each pair multiplies a query by a key, and a weight by a value.
         attention_macs = 2 * self.q_size * num_attention_pairs
@@ -101,5 +101,5 @@ class Network:
 
     def bytes_read(self, size: PassSize, itemsize: int = 2) -> int:
         """The bytes of weights and KV that one forward pass reads."""
-        num_kv_elements = 2 * self.num_layers * self.kv_size * size.kv_tokens
+        num_kv_elements = 2 * self.num_layers * self.kv_size * size.num_kv_tokens
         return itemsize * (self.num_weights + num_kv_elements)
