@@ -19,10 +19,6 @@ def bound_kernel_cache() -> None:
     one. With the default of 1,024 entries, a busy worker grows by hundreds of megabytes.
     """
     os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", str(ONEDNN_CACHE_CAPACITY))
-    # TODO: Move this call to CpuWorker.load_model.
-    from vllm_blockserve.worker.cpu import model
-
-    model.install_optimizations()
 
 
 def keep_freed_memory() -> None:
