@@ -27,7 +27,11 @@ def transfer(
     unmasking_rules: Tensor,  # [num_seqs], from `codes`
     thresholds: Tensor,  # [num_seqs], the rule's confidence threshold, quota or factor
 ) -> Tensor:
-    """Return a copy of `blocks` in which the accepted proposals have replaced their masks."""
+    """Return a copy of `blocks` in which the accepted proposals have replaced their masks.
+
+    Each sequence accepts at least one. If any of its confidences is NaN, all its masks become
+    `codes.FAILED`.
+    """
     new_blocks = blocks.clone()
     num_seqs = len(unmasking_rules)
     transfer_kernel[(num_seqs,)](

@@ -1,4 +1,8 @@
-"""Measures the offline runs that generate text, on the engine or on a baseline."""
+"""Measures the offline runs that generate text, on the engine or on a baseline.
+
+The names of systems, settings and record keys are stored in results files, so they can't change.
+`systems.py` describes the systems, `experiments.py` the settings, and `results.py` the records.
+"""
 
 import argparse
 import itertools
@@ -233,9 +237,11 @@ class GenerationRunner:
             record["product_flops_per_second"] = mean(matmul_rates)
         if milliseconds:
             record["host_seconds"] = (milliseconds["pass"] - milliseconds["device"]) / 1000
-        trims_last_layer = getattr(get_worker(self.llm).block_runner.model, "skips", False)
+        skips_last_layer = getattr(
+            get_worker(self.llm).block_runner.model, "skips_last_layer", False
+        )
         record["flops"] = sum(
-            self.model_shape.flops(each.size, trims_last_layer) for each in trace.passes
+            self.model_shape.flops(each.size, skips_last_layer) for each in trace.passes
         )
         record["peak_bytes"] = max(memory_samples)
         return record
@@ -255,7 +261,7 @@ class GenerationRunner:
             sort=settings.get("sort", True),
         )
         if run.system in ("fixed", "budget"):
-            # These are the paper's systems, which have no drafts and no aging.
+            # The engine as the paper's two variants, which have no drafts and no aging.
             options = replace(options, drafts=0, max_wait=float("inf"))
         if "drafts" in settings:
             options = replace(options, drafts=settings["drafts"])

@@ -81,16 +81,16 @@ class ModelShape:
         num_embedding_weights = self.vocab_size * self.hidden_size
         return self.num_weights + self.num_inactive_weights + num_embedding_weights
 
-    def flops(self, size: PassSize, trims_last_layer: bool = False) -> int:
+    def flops(self, size: PassSize, skips_last_layer: bool = False) -> int:
         """The FLOPs of the engine's matmuls and attention in one forward pass.
 
-        With `trims_last_layer`, as on a CPU, the last layer computes only the positions that get
+        With `skips_last_layer`, as on a CPU, the last layer computes only the positions that get
         proposals, apart from its QKV projection.
         """
         matmul_macs = size.num_tokens * self.num_layers * self.num_weights_per_layer
         matmul_macs += size.num_proposals * self.num_lm_head_weights
         num_attention_pairs = self.num_layers * size.num_attention_pairs
-        if trims_last_layer:
+        if skips_last_layer:
             num_weights_after_qkv = self.num_weights_per_layer - self.qkv_size * self.hidden_size
             matmul_macs -= (size.num_tokens - size.num_proposals) * num_weights_after_qkv
             num_attention_pairs -= size.num_attention_pairs - size.num_proposal_attention_pairs

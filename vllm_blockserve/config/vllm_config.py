@@ -116,6 +116,7 @@ def _resize_rope_cache(vllm_config: VllmConfig) -> None:
     # Under RoPE scaling, max_position_embeddings also changes the frequencies.
     if hf_config.rope_parameters.get("rope_type", "default") != "default":
         return
+    # vLLM's dummy runs may use positions up to the token budget, even past max_model_len.
     token_budget = vllm_config.scheduler_config.max_num_batched_tokens
     num_positions = min(hf_config.max_position_embeddings, token_budget)
     hf_config.max_position_embeddings = max(num_positions, model_config.max_model_len)

@@ -72,7 +72,7 @@ class DiffusionState(DecodeState):
             return []
 
         unmasked = self._order.accept_proposals(inputs, output, seq_index)
-        if unmasked is None:
+        if unmasked is None:  # The same pass runs again, for logprobs under a grammar.
             return []
         if self.token_details:
             self.token_details.record_pass(inputs, output, seq_index, unmasked)
@@ -83,7 +83,7 @@ class DiffusionState(DecodeState):
         if self.num_masks == 0 and self._order.tokens_are_final:
             self._start_block(self.block_start + len(self.block))
             finalized += self._finalize_skipped_blocks()
-        elif not plan.holds_for_block:
+        elif not plan.repeats_until_block_ends:
             self._plan_next_pass()
         return finalized
 
@@ -113,7 +113,7 @@ class DiffusionState(DecodeState):
 
     @property
     def can_draft(self) -> bool:
-        """A draft needs the KV before the block, and a state that the block's tokens describe."""
+        """A draft needs the KV before the block, and no state beyond the block and its step."""
         return (
             self._order.supports_drafts
             and self.num_branches == 1
@@ -175,7 +175,8 @@ class DiffusionState(DecodeState):
             # and the block may fit in one chunk, and so make a larger pass than this one.
             num_tokens = max(num_tokens, self._spec.max_prefill_chunk)
         self.max_tokens_per_pass = self.num_branches * num_tokens
-        # A block-causal model never computes its whole sequence again, so that is not its width.
+        # In the bounding box, a bidirectional request is as wide as its sequence. A block-causal
+        # one never computes all of that again, so it counts only this pass's tokens.
         self.padded_len = self.num_branches * (
             num_tokens if scheme.is_block_causal else plan.seq_len
         )

@@ -117,7 +117,7 @@ class Bidirectional(DecodingScheme):
             seq_len=seq_len,
             propose_end=len(progress.block),
             logit_shift=progress.logit_shift,
-            holds_for_block=True,
+            repeats_until_block_ends=True,
         )
 
     def _plan_refresh(self, progress: Progress, seq_len: int) -> PassPlan:
@@ -192,7 +192,7 @@ class BlockCausal(DecodingScheme):
             propose_start=progress.num_prompt_tokens_in_block,
             propose_end=len(progress.block),
             logit_shift=progress.logit_shift,
-            holds_for_block=is_committed,
+            repeats_until_block_ends=is_committed,
         )
 
     def first_block_start(self, prompt_len: int, block_length: int) -> int:
@@ -250,7 +250,7 @@ class SubBlocks(BlockCausal):
         sub_block_start = round_down(first_mask, sub_block_length)
         sub_block_end = min(sub_block_start + sub_block_length, len(progress.block))
         plan = plan._replace(
-            propose_start=first_mask, propose_end=sub_block_end, holds_for_block=False
+            propose_start=first_mask, propose_end=sub_block_end, repeats_until_block_ends=False
         )
 
         # The sub-block cache keeps the KV of the rest of the block from an earlier step. A mask at

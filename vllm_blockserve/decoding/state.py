@@ -41,7 +41,7 @@ class PassPlan(NamedTuple):
     propose_end: int = 0
     logit_shift: int = 0
     # True if the block's remaining passes all have this plan, which saves planning them.
-    holds_for_block: bool = False
+    repeats_until_block_ends: bool = False
 
 
 class DecodeState(ABC):

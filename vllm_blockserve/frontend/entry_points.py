@@ -21,7 +21,7 @@ from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, prepare_pro
 from vllm_blockserve.frontend.preprocessing import RequestPreprocessor
 from vllm_blockserve.frontend.validation import REJECTED_HTTP_FIELDS, RequestValidator
 from vllm_blockserve.models import special_tokens
-from vllm_blockserve.models.family import is_blockserve_model
+from vllm_blockserve.models.family import ModelFamily, is_blockserve_model
 from vllm_blockserve.patches import patch
 
 if TYPE_CHECKING:
@@ -198,17 +198,18 @@ def _ensure_processed(processor: InputProcessor, request: EngineCoreRequest) -> 
         priority=request.priority,
         resumable=request.resumable,
     )
+    request.prompt_token_ids = processed.prompt_token_ids  # It may have lost a closing token.
     request.sampling_params = processed.sampling_params
     request.cache_salt = processed.cache_salt
 
 
 def _register_fallback_chat_template(model_config: ModelConfig, tokenizer: TokenizerLike) -> None:
-    family = model_config.hf_config
+    family: ModelFamily = model_config.hf_config  # A family is a config class.
     if not family.fallback_chat_template or tokenizer.chat_template:
         return
     register_chat_template_fallback_path(family.model_type, family.fallback_chat_template)
     logger.warning(
-        "%s has no chat template, so chats get that of the dLLM library's fine-tunes. "
+        "%s has no chat template, so chats use the template of the `dllm` training library. "
         "A model that was not tuned on it can fill holes, but cannot chat.",
         model_config.model,
     )

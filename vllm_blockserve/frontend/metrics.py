@@ -34,18 +34,24 @@ LABELS = ["model_name", "engine"]
 # Each counter's help text, by its name in `BlockSchedulerStats`.
 COUNTERS = {
     "passes": "Number of forward passes.",
-    "row_passes": "Number of requests, summed over forward passes.",
+    "request_passes": "Number of requests, summed over forward passes.",
     "computed_tokens": "Number of tokens that forward passes computed, drafts included.",
     "refresh_tokens": "Number of tokens computed by refreshes, prefills and commits.",
-    "fixed_tokens": "Number of tokens unmasked, including those after a stop.",
+    "unmasked_tokens": "Number of tokens unmasked, including those after a stop.",
     "budget_used": "Share of the token budget in use, summed over forward passes.",
     "drafts_made": "Number of drafts computed.",
-    "drafts_taken": "Number of drafts that were correct. Each saved its request a pass.",
+    "drafts_accepted": "Number of drafts that were correct. Each saved its request a pass.",
+}
+# The counters whose metric was released under another name.
+METRIC_NAMES = {
+    "request_passes": "row_passes",
+    "unmasked_tokens": "fixed_tokens",
+    "drafts_accepted": "drafts_taken",
 }
 RATIOS = {
     "tokens_fixed_per_pass": Ratio(
-        numerator="fixed_tokens",
-        denominator="row_passes",
+        numerator="unmasked_tokens",
+        denominator="request_passes",
         help_text="Tokens that a forward pass unmasks in one request. Mean since start-up.",
     ),
     "refresh_share": Ratio(
@@ -67,7 +73,7 @@ class BlockServeMetrics:
     def __init__(self, model_name: str, engine_indexes: list[int]) -> None:
         metrics: dict[str, Counter | Gauge] = {}
         for name, help_text in COUNTERS.items():
-            metrics[name] = Counter(PREFIX + name, help_text, LABELS)
+            metrics[name] = Counter(PREFIX + METRIC_NAMES.get(name, name), help_text, LABELS)
         for name, ratio in RATIOS.items():
             metrics[name] = Gauge(
                 PREFIX + name, ratio.help_text, LABELS, multiprocess_mode="mostrecent"

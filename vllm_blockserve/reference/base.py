@@ -36,14 +36,15 @@ class ReferenceModel(ABC):
         self,
         input_ids: Tensor,
         positions: Tensor,
-        mask: Tensor,
+        attention_mask: Tensor,
         kv_cache: KVCache | None = None,
         write_at: slice | None = None,
     ) -> Tensor:
         """Return the hidden states, as [batch, token, channel].
 
-        `mask` is [batch, key] or [batch, query, key]. Without `write_at` the tokens fill `kv_cache`
-        anew. With it they replace those positions of the cache, and attend to all of it.
+        `attention_mask` is [batch, key] or [batch, query, key], and true where a key is visible.
+        Without `write_at` the tokens fill `kv_cache` anew. With it they replace those positions of
+        the cache, and attend to all of it.
         """
 
     @abstractmethod
@@ -78,17 +79,17 @@ class ReferenceModel(ABC):
         return x.unflatten(-1, (-1, self.config.head_size)).transpose(1, 2)
 
 
-def attend(query: Tensor, key: Tensor, value: Tensor, mask: Tensor) -> Tensor:
+def attend(query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor) -> Tensor:
     """Return the attention's output with its heads joined, as [batch, token, channel]."""
-    mask = mask_by_query(mask)[:, None]  # The same for every head.
+    attention_mask = mask_by_query(attention_mask)[:, None]  # The same for every head.
     is_gqa = query.shape[1] != key.shape[1]
-    output = F.scaled_dot_product_attention(query, key, value, mask, enable_gqa=is_gqa)
+    output = F.scaled_dot_product_attention(query, key, value, attention_mask, enable_gqa=is_gqa)
     return output.transpose(1, 2).flatten(2)
 
 
-def mask_by_query(mask: Tensor) -> Tensor:
+def mask_by_query(attention_mask: Tensor) -> Tensor:
     """Make either form of attention mask broadcast to [batch, query, key]."""
-    return mask[:, None] if mask.ndim == 2 else mask
+    return attention_mask[:, None] if attention_mask.ndim == 2 else attention_mask
 
 
 def update_cache(

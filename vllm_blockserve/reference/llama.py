@@ -21,7 +21,7 @@ class ReferenceLlama(ReferenceModel):
         self,
         input_ids: Tensor,
         positions: Tensor,
-        mask: Tensor,
+        attention_mask: Tensor,
         kv_cache: KVCache | None = None,
         write_at: slice | None = None,
     ) -> Tensor:
@@ -36,7 +36,9 @@ class ReferenceLlama(ReferenceModel):
             if query_scale is not None:
                 query = query * query_scale
             key, value = update_cache(kv_cache, layer, rotate(key, cos, sin), value, write_at)
-            x = x + self._linear(attend(query, key, value, mask), f"{prefix}.self_attn.o_proj")
+            x = x + self._linear(
+                attend(query, key, value, attention_mask), f"{prefix}.self_attn.o_proj"
+            )
 
             normed = self._norm(x, f"{prefix}.post_attention_layernorm")
             if f"{prefix}.mlp.gate.weight" in self.weights:

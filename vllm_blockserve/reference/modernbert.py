@@ -20,12 +20,12 @@ class ReferenceModernBert(ReferenceModel):
         self,
         input_ids: Tensor,
         positions: Tensor,
-        mask: Tensor,
+        attention_mask: Tensor,
         kv_cache: KVCache | None = None,
         write_at: slice | None = None,
     ) -> Tensor:
         activation = ACT2FN[self.config.fields.get("hidden_activation", "gelu")]
-        windowed_mask = self._within_window(mask, write_at)
+        windowed_mask = self._within_window(attention_mask, write_at)
         x = self.weights["model.embeddings.tok_embeddings.weight"][input_ids].to(self.dtype)
         x = self._norm(x, "model.embeddings.norm")
         for layer in range(self.config.num_layers):
@@ -37,7 +37,7 @@ class ReferenceModernBert(ReferenceModel):
             qkv = self._split_heads(self._linear(normed, f"{prefix}.attn.Wqkv"))
             query, key, value = qkv.chunk(3, dim=1)
             key, value = update_cache(kv_cache, layer, rotate(key, cos, sin), value, write_at)
-            layer_mask = mask if is_global else windowed_mask
+            layer_mask = attention_mask if is_global else windowed_mask
             attended = attend(rotate(query, cos, sin), key, value, layer_mask)
             x = x + self._linear(attended, f"{prefix}.attn.Wo")
 
@@ -77,10 +77,10 @@ class ReferenceModernBert(ReferenceModel):
         parameters = fields.get("rope_parameters", {}).get(layer_type, {})
         return RotaryEmbedding(self.config, {"rope_theta": theta} | parameters)
 
-    def _within_window(self, mask: Tensor, write_at: slice | None) -> Tensor:
+    def _within_window(self, attention_mask: Tensor, write_at: slice | None) -> Tensor:
         """The attention mask of the sliding-window layers."""
         radius = self.config.fields.get("local_attention", 128) // 2
-        key_positions = torch.arange(mask.shape[-1], device=mask.device)
+        key_positions = torch.arange(attention_mask.shape[-1], device=attention_mask.device)
         query_positions = key_positions[write_at] if write_at else key_positions
         distances = (query_positions[:, None] - key_positions).abs()
-        return (distances <= radius) & mask_by_query(mask)
+        return (distances <= radius) & mask_by_query(attention_mask)

@@ -27,7 +27,7 @@ class BlockRequest:
     num_tokens_computed_for_block: int = 0
 
     # The request's last step, as (input, output, sequence index). Drafts guess from its proposals.
-    last_step: tuple[SequenceInput, BatchOutput, int] | None = None
+    draft_source: tuple[SequenceInput, BatchOutput, int] | None = None
 
     @property
     def request_id(self) -> str:
@@ -57,5 +57,5 @@ class BlockRequest:
         self.unconditional_page_ids = []
         self.is_mid_block = False
         self.num_tokens_computed_for_block = 0
-        self.last_step = None
+        self.draft_source = None
         self.state.set_num_computed_tokens(0)

@@ -47,7 +47,7 @@ class BlockScheduler(Scheduler):
         allow_outlines_to_roll_back()
         model_config = self.vllm_config.model_config
         self.model_spec = get_model_spec(self.vllm_config)
-        self.waiting = WaitingSet()
+        self.waiting = WaitingSet()  # For vLLM's inherited code. The real queue is the policy's.
         self.block_requests: dict[str, BlockRequest] = {}  # The same ids as vLLM's self.requests.
         self.block_stats = BlockSchedulerStats()
         self.pages = PageManager(
@@ -197,7 +197,7 @@ class BlockScheduler(Scheduler):
     def _build_step(self, batch: Batch, now: float) -> ScheduledStep:
         step = ScheduledStep(batch.requests, self.pages)
         for request in batch.requests:
-            if request.is_mid_block:
+            if request.is_mid_block:  # It is running already. A preemption would have cleared this.
                 continue
             if self.requests[request.request_id].status != RequestStatus.RUNNING:
                 self._mark_running(request, now)
@@ -211,7 +211,7 @@ class BlockScheduler(Scheduler):
 
         stats = self.block_stats
         stats.passes += 1
-        stats.row_passes += len(batch.requests)
+        stats.request_passes += len(batch.requests)
         stats.computed_tokens += step.num_tokens
         stats.refresh_tokens += step.num_refresh_tokens
         stats.drafts_made += step.num_drafts
@@ -240,7 +240,7 @@ class BlockScheduler(Scheduler):
                     builder.add_tokens(state, finalized)
             except Exception as error:
                 self._record_error(state.request_id, error)
-        self.block_stats.drafts_taken += step.num_accepted_drafts
+        self.block_stats.drafts_accepted += step.num_accepted_drafts
 
     def _advance_request(
         self,
@@ -254,13 +254,13 @@ class BlockScheduler(Scheduler):
         state = request.state
         num_unmasked_before = state.num_unmasked_tokens
         num_computed_before = state.num_computed_tokens
-        request.last_step = None
+        request.draft_source = None  # This pass outdates it. `accept_drafts` sets the new one.
         finalized = request.advance(inputs, output, seq_index)
         if state.num_computed_tokens > num_computed_before:
             self.pages.cache_prefix(state, state.num_computed_tokens)
         if step.drafting:
             finalized = finalized + step.accept_drafts(request, inputs[0], output, seq_index)
-        self.block_stats.fixed_tokens += state.num_unmasked_tokens - num_unmasked_before
+        self.block_stats.unmasked_tokens += state.num_unmasked_tokens - num_unmasked_before
         return finalized
 
     def _record_error(self, request_id: str, error: Exception) -> None:

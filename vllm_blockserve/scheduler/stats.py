@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 @dataclass
 class BlockSchedulerStats:
-    """Counts since the last report to the frontend. Each field has the name of its metric."""
+    """Counts since the last report to the frontend. `frontend/metrics.py` exports them."""
 
     passes: int = 0
-    row_passes: int = 0  # Requests, summed over the passes.
+    request_passes: int = 0  # Requests, summed over the passes.
     computed_tokens: int = 0
     refresh_tokens: int = 0  # Computed by refreshes, prefills and commits.
-    fixed_tokens: int = 0  # Unmasked.
+    unmasked_tokens: int = 0  # Unmasked.
     budget_used: float = 0.0  # The budget's utilization, summed over the passes.
     drafts_made: int = 0
-    drafts_taken: int = 0
+    drafts_accepted: int = 0

@@ -70,7 +70,7 @@ class ScheduledStep:
         candidates = [
             (request, request.state)
             for request, _, _ in self.scheduled
-            if request.last_step
+            if request.draft_source
             and isinstance(request.state, DiffusionState)
             and request.state.can_draft
         ][:MAX_DRAFTS_PER_BATCH]
@@ -92,14 +92,14 @@ class ScheduledStep:
         Returns the tokens that this finalized.
         """
         finalized: list[int] = []
-        request.last_step = (main, output, seq_index)
+        request.draft_source = (main, output, seq_index)
         while draft := self._pop_correct_draft(request):
             if codes.FAILED in output.blocks[draft.seq_index]:
                 # The request may stop before this step. If not, its own next pass will fail.
-                request.last_step = None
+                request.draft_source = None
                 break
             finalized += request.advance([draft.input], output, draft.seq_index)
-            request.last_step = (draft.input, output, draft.seq_index)
+            request.draft_source = (draft.input, output, draft.seq_index)
             self.num_accepted_drafts += 1
         return finalized
 
@@ -108,9 +108,9 @@ class ScheduledStep:
             self._pages.free_borrowed(self._borrowed_pages)
 
     def _draft(self, request: BlockRequest, state: DiffusionState, num_drafts: int) -> None:
-        assert request.last_step
+        assert request.draft_source
         sequences = self.batch_input.sequences
-        proposals = drafts.unused_proposals(state, *request.last_step)
+        proposals = drafts.unused_proposals(state, *request.draft_source)
         for guess in drafts.guess_blocks(state, proposals, num_drafts):
             sequence = state.build_draft_input(guess.block, guess.step, request.page_ids)
             page_ids = self._pages.copy_on_write(sequence, self.batch_input, self._borrowed_pages)

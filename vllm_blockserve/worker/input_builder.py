@@ -187,7 +187,7 @@ def _split_into_segments(sequences: Sequence[SequenceInput]) -> _Segments:
     query_lens = []
     seq_lens = []
     for seq_index, seq in enumerate(sequences):
-        if not seq.input_ids:
+        if not seq.input_ids:  # An edit sequence, which reads the main one's hidden states.
             continue
         end_pos = seq.start_pos + len(seq.input_ids)
         splits = seq.attention.segment_starts(seq.start_pos, end_pos)

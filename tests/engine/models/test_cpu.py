@@ -138,7 +138,7 @@ def test_every_matmul_is_upcast_on_a_cpu_without_bfloat16(monkeypatch, copies_sh
 
 
 def test_the_cpu_worker_skips_in_the_last_layer_of_a_bidirectional_llama(engine):
-    assert engine.model.skips
+    assert engine.model.skips_last_layer
 
 
 def test_the_class_that_a_gpu_loads_does_not_skip():

@@ -33,11 +33,11 @@ def max_num_sequences(batch_outputs):
 @pytest.mark.parametrize("policy", POLICIES)
 def test_the_reference_outputs_in_one_call(engine, policy):
     cases = reference_outputs(engine.family)
-    num_accepted_before = engine.scheduler.block_stats.drafts_taken
+    num_accepted_before = engine.scheduler.block_stats.drafts_accepted
     engine.configure(policy, drafts=7)
 
     assert engine.generate_cases(cases) == [case["tokens"] for case in cases]
-    assert engine.scheduler.block_stats.drafts_taken > num_accepted_before
+    assert engine.scheduler.block_stats.drafts_accepted > num_accepted_before
 
 
 @pytest.mark.parametrize(
@@ -164,5 +164,5 @@ def test_an_accepted_draft_does_not_count_as_a_pass(llada):
 
     # Seven drafts reach three steps ahead, so each pass makes four of the 32 steps.
     assert stats.passes - before.passes == 8
-    assert stats.drafts_taken - before.drafts_taken == 24
-    assert stats.fixed_tokens - before.fixed_tokens == BLOCK_LENGTH
+    assert stats.drafts_accepted - before.drafts_accepted == 24
+    assert stats.unmasked_tokens - before.unmasked_tokens == BLOCK_LENGTH

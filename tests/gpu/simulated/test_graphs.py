@@ -94,13 +94,13 @@ def test_passes_with_drafts_replay_full_graphs(engine, replayed_graphs):
     )
     stats = engine.scheduler.block_stats
     engine.configure(drafts=7)
-    num_accepted_before = stats.drafts_taken
+    num_accepted_before = stats.drafts_accepted
 
     with engine.record_passes() as passes:
         for case in default_options_first[:8]:
             assert_reference_outputs(engine, [case])
 
-    assert stats.drafts_taken > num_accepted_before
+    assert stats.drafts_accepted > num_accepted_before
     num_denoising_passes = sum(
         seq.start_pos == seq.block_start and len(seq.input_ids) == BLOCK_LENGTH
         for sequences in passes
@@ -112,6 +112,7 @@ def test_passes_with_drafts_replay_full_graphs(engine, replayed_graphs):
 
 
 def test_the_authors_options_give_their_outputs_and_compile_nothing(engine):
+    """`authors/` has the outputs of LLaDA's and Dream's own samplers, rather than Fast-dLLM's."""
     cases = reference_outputs(f"authors/{engine.family}") + reference_outputs("authors/infill")
     cases = [case for case in cases if case["model"] == f"toy-{engine.family}"]
     if not RUN_ALL_CASES:

@@ -54,10 +54,10 @@ class LlamaUpToLastAttention(LlamaModel):
 
 
 class SkippingLlama(LlamaForCausalLM):
-    """If `skips`, the worker calls `model` on all positions and `finish` on those that it reads."""
+    """The worker calls `model` on all positions, and `finish` on those that it reads."""
 
     @property
-    def skips(self) -> bool:
+    def skips_last_layer(self) -> bool:
         return isinstance(self.model, LlamaUpToLastAttention)
 
     def _init_model(self, vllm_config: VllmConfig, prefix: str = "", **kwargs: Any) -> LlamaModel:
@@ -76,7 +76,7 @@ class SkippingLlama(LlamaForCausalLM):
         inputs_embeds: None = None,
     ) -> Tensor:
         """Return the hidden states of all positions, as vLLM's own dummy runs expect."""
-        if self.skips:
+        if self.skips_last_layer:
             return self.finish(*self.model(input_ids, positions))
         return super().forward(input_ids, positions, intermediate_tensors, inputs_embeds)
 

@@ -1,8 +1,8 @@
 """Compute half-precision matmuls in float32, on a CPU that has no instructions for them.
 
 Upcasting is exact and such matmuls accumulate in float32 anyway, so the results differ by rounding
-alone. Float32 models take this path too: vLLM's own packs the weights and frees the originals,
-which an RL trainer could then not update.
+alone. Float32 models take this path too: vLLM's own path packs the weights and frees the
+originals, which an RL trainer could then not update.
 """
 
 import weakref
@@ -150,7 +150,7 @@ def _pack(weight: Tensor, typical_batch_size: int) -> Linear:
     if _prefers_mkl():
         packed = torch.ops.mkl._mkl_reorder_linear_weight(weight.float(), typical_batch_size)
         # The op also takes the unpacked weight, for batches of another size than it was packed
-        # for. Told that the sizes agree, it reads only that weight's shape.
+        # for. Passing len(x) as that size forces the packed path, which reads only its shape.
         shape_only = torch.full((), torch.nan, dtype=torch.float32).expand(weight.shape)
         return lambda x: torch.ops.mkl._mkl_linear(x, packed, shape_only, None, len(x))
     ops = compat.cpu_ops()

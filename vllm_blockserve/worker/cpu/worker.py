@@ -51,7 +51,9 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
     def compile_or_warm_up_model(self) -> CompilationTimes:
         compilation_times = super().compile_or_warm_up_model()
         model = self.model_runner.get_model()
-        backbone_class = SkippingBackbone if getattr(model, "skips", False) else EagerBackbone
+        backbone_class = (
+            SkippingBackbone if getattr(model, "skips_last_layer", False) else EagerBackbone
+        )
         with torch.inference_mode():
             attention = CpuPagedAttention(self.model_runner, self.vllm_config)
             self.init_block_runner(attention, backbone_class(model, attention))

@@ -32,7 +32,7 @@ class GpuWorker(BlockWorkerBase, Worker):
             logger.warning("Refreshes and prefills run without piecewise CUDA graphs: %s", reason)
             self._wants_piecewise_graphs = False
 
-        # vLLM's full graphs are causal, so it is left to capture piecewise ones at most.
+        # vLLM's full graphs are causal, so it captures only piecewise ones. BlockServe has its own.
         if self._wants_piecewise_graphs:
             self.compilation_config.cudagraph_mode = CUDAGraphMode.PIECEWISE
         else:
@@ -110,7 +110,7 @@ class GpuWorker(BlockWorkerBase, Worker):
 
         runner.backbone = previous_backbone
         runner.full_graphs = previous_full_graphs
-        error = error or "on another rank"
+        error = error or "the check failed on another rank"
         logger.warning("The %s CUDA graphs failed their check and are not used: %s", kind, error)
         return f"FAILED, and not used ({error})"
 
