@@ -18,7 +18,7 @@ def disable_optimizations_for_few_layers() -> None:
     from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
 
     # Keep no float32 copies of the weights. Those of 32 layers would not fit in memory.
-    matmul.COPIES_SHARE = 0
+    matmul.MAX_COPIES_MEMORY_SHARE = 0
     # Compute the whole last layer. It is a quarter of this model, and 3% of the real one.
     del SkippingLlama._init_model
 

@@ -21,7 +21,7 @@ def save_checkpoint(family, folder, weights, config=None):
     return folder
 
 
-def save_four_bit(method, folder):
+def save_four_bit_dream(method, folder):
     """Save the Dream toy as AutoRound quantized it, in the format "gptq" or "awq"."""
     source = ROOT / f"tests/data/toys/toy-dream-{method}"
     weights = load_file(source / "model.safetensors")

@@ -50,11 +50,11 @@ def wrong_block_edge(monkeypatch):
 
 def lost_layer(monkeypatch):
     """The second layer's attention has an output projection of zeros."""
-    original = TensorCheck._stands_for  # It is called with each tensor of the checkpoint.
+    original = TensorCheck._check_tensor  # It is called with each tensor of the checkpoint.
 
     def zero_the_projection(self, stored_name, name, tensor):
         if ".1." in name and name.endswith(("o_proj.weight", "attn.Wo.weight")):
             tensor.zero_()
         return original(self, stored_name, name, tensor)
 
-    monkeypatch.setattr(TensorCheck, "_stands_for", zero_the_projection)
+    monkeypatch.setattr(TensorCheck, "_check_tensor", zero_the_projection)

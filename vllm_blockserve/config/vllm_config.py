@@ -16,7 +16,7 @@ from vllm_blockserve.models.family import (
     unsupported_error,
 )
 from vllm_blockserve.worker import sliding_window
-from vllm_blockserve.worker.cpu.kv_cache_size import size_pool
+from vllm_blockserve.worker.cpu.kv_cache_size import set_default_kv_cache_size
 
 WORKER_CLASS = "vllm_blockserve.worker.worker.BlockWorker"
 # With more tokens than this, kernel launches are too small a part of a pass to be worth a graph.
@@ -47,7 +47,7 @@ class DiffusionModelConfig(VerifyAndUpdateConfig):
         _configure_ray(vllm_config.parallel_config)
         _resize_rope_cache(vllm_config)
         if current_platform.is_cpu():
-            size_pool(vllm_config)
+            set_default_kv_cache_size(vllm_config)
         patches.record_run(model_config, patches.UPDATE_CONFIG)
 
 
@@ -102,9 +102,9 @@ def _configure_ray(parallel_config: ParallelConfig) -> None:
         )
     if current_platform.is_cpu():
         # Ray is an optional dependency.
-        from vllm_blockserve.worker.cpu.ray import CpuRayExecutor, let_ray_count_cpus
+        from vllm_blockserve.worker.cpu.ray import CpuRayExecutor, place_ray_workers_by_cpu
 
-        let_ray_count_cpus()
+        place_ray_workers_by_cpu()
         if uses_ray_executor:
             parallel_config.distributed_executor_backend = CpuRayExecutor
 
@@ -116,7 +116,7 @@ def _resize_rope_cache(vllm_config: VllmConfig) -> None:
     # Under RoPE scaling, max_position_embeddings also changes the frequencies.
     if hf_config.rope_parameters.get("rope_type", "default") != "default":
         return
-    # vLLM's dummy runs may use positions up to the token budget, even past max_model_len.
+    # It also covers the token budget, so that no dummy batch of that size can index past its end.
     token_budget = vllm_config.scheduler_config.max_num_batched_tokens
     num_positions = min(hf_config.max_position_embeddings, token_budget)
     hf_config.max_position_embeddings = max(num_positions, model_config.max_model_len)

@@ -55,7 +55,7 @@ class TensorCheck:
                 name = self._config.to_vllm_name(stored_name)
                 if self._is_redundant(name):
                     continue
-                if expected_name := self._stands_for(stored_name, name, tensor):
+                if expected_name := self._check_tensor(stored_name, name, tensor):
                     missing.discard(expected_name)
                 yield name, tensor
 
@@ -75,7 +75,7 @@ class TensorCheck:
             return self._config.tie_word_embeddings
         return name.endswith(ROTARY_TABLES)
 
-    def _stands_for(self, stored_name: str, name: str, tensor: Tensor) -> str | None:
+    def _check_tensor(self, stored_name: str, name: str, tensor: Tensor) -> str | None:
         """Check one tensor, and return the name of the expected tensor that it provides.
 
         That is None for the other tensors of a quantized layer, such as its scales.

@@ -125,7 +125,7 @@ def test_matmuls_stay_in_bfloat16_only_with_instructions_for_it(
 @pytest.mark.parametrize("copies_share", [0, 1], ids=["in chunks", "with copies"])
 def test_every_matmul_is_upcast_on_a_cpu_without_bfloat16(monkeypatch, copies_share):
     monkeypatch.setattr(matmul, "has_native_matmul", lambda dtype: False)
-    monkeypatch.setattr(matmul, "COPIES_SHARE", copies_share)
+    monkeypatch.setattr(matmul, "MAX_COPIES_MEMORY_SHARE", copies_share)
     llm = Engine(toy_path("dream"), dtype="bfloat16", enforce_eager=True).llm
     params = greedy_params(32, {"rule": "quota", "steps": 4}, ignore_eos=False)
 

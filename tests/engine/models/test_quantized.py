@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from checkpoints import save_four_bit, weights_of
+from checkpoints import save_four_bit_dream, weights_of
 from checks import failed_checks
 from engine_harness import Engine
 from prompts import user_message
@@ -66,7 +66,7 @@ def test_the_kv_cache_can_be_fp8():
 @needs_avx512
 @pytest.mark.parametrize("method", FOUR_BIT_METHODS)
 def test_a_four_bit_checkpoint_stays_packed(tmp_path, method):
-    engine = start(save_four_bit(method, tmp_path))
+    engine = start(save_four_bit_dream(method, tmp_path))
 
     assert_passes_check_and_answers(engine)
     packed_dtypes = {torch.int32, torch.uint8}  # With AMX, vLLM repacks the weights into bytes.
@@ -79,7 +79,7 @@ def test_a_four_bit_checkpoint_stays_packed(tmp_path, method):
 def test_the_reference_model_dequantizes_to_near_the_original_weights(tmp_path, method, max_error):
     folder = tmp_path / "model"
     if method in FOUR_BIT_METHODS:
-        save_four_bit(method, folder)
+        save_four_bit_dream(method, folder)
     else:
         quantize(toy_path("dream"), folder, method)
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from checkpoints import save_checkpoint, save_four_bit, save_random_lora
+from checkpoints import save_checkpoint, save_four_bit_dream, save_random_lora
 from gpu_checks import assert_blockserve_check_passes, assert_full_graphs_are_on, graph_report
 from prompts import greedy_params, random_prompt, token_prompt
 from reference_model_checks import (
@@ -97,7 +97,7 @@ def test_an_fp8_kv_cache_matches_the_reference_model(start_engine):
 
 @pytest.mark.parametrize("method", ["gptq", "awq"])
 def test_a_four_bit_checkpoint_matches_the_reference_model(start_engine, tmp_path, method):
-    checkpoint = save_four_bit(method, tmp_path)
+    checkpoint = save_four_bit_dream(method, tmp_path)
     engine = start_engine(
         checkpoint, dtype="float16", linear_backend="triton", enforce_eager=True, **TINY_ENGINE_ARGS
     )

@@ -12,7 +12,7 @@ M_MMAP_THRESHOLD = -3
 MAX_KEPT_BYTES = 512 * 2**20
 
 
-def bound_kernel_cache() -> None:
+def limit_onednn_cache() -> None:
     """Limit oneDNN's cache of compiled kernels. This must be called before its first use.
 
     oneDNN compiles a kernel for each number of tokens, and nearly every forward pass has a new

@@ -14,7 +14,7 @@ DEFAULT_PAGE_SIZE = 32
 NUM_SPARE_PAGES = 2
 
 
-def size_pool(vllm_config: VllmConfig) -> None:
+def set_default_kv_cache_size(vllm_config: VllmConfig) -> None:
     """Choose the page size and the size of the KV cache, where the user has not.
 
     vLLM's default takes nine tenths of the machine's memory, and fails if that much isn't free.

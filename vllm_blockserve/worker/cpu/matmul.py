@@ -23,7 +23,7 @@ from vllm.utils.torch_utils import direct_register_custom_op
 from vllm_blockserve import compat
 
 # Float32 copies of the weights are kept if they need at most this share of the machine's memory.
-COPIES_SHARE = 0.2
+MAX_COPIES_MEMORY_SHARE = 0.2
 # Otherwise each matmul upcasts its weight in chunks of this many elements, so that a chunk is still
 # in the CPU's cache when it is multiplied.
 UPCAST_CHUNK_NUMEL = 2**21
@@ -59,7 +59,10 @@ def matmul_dtype(dtype: torch.dtype, device_type: str) -> torch.dtype:
 
 
 def float32_copies_fit(num_params: int) -> bool:
-    return num_params * torch.float32.itemsize <= COPIES_SHARE * psutil.virtual_memory().total
+    return (
+        num_params * torch.float32.itemsize
+        <= MAX_COPIES_MEMORY_SHARE * psutil.virtual_memory().total
+    )
 
 
 def use_float32_matmuls(model: nn.Module, dtype: torch.dtype) -> None:

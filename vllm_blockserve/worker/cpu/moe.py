@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @functools.cache
-def keep_to_own_experts() -> None:
+def compute_local_experts_only() -> None:
     """Make vLLM's CPU MoE kernel compute only the experts of this rank.
 
     The kernel ignores `expert_map`. It takes a global expert id for a local one, and would read

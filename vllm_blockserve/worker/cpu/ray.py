@@ -16,7 +16,7 @@ class CpuRayWorker(RayWorkerProc):
 
 class CpuRayExecutor(RayExecutorV2):
     def _init_executor(self) -> None:
-        let_ray_count_cpus()
+        place_ray_workers_by_cpu()
         if self.parallel_config.data_parallel_backend == "ray":
             # The placement group's last bundle holds the engine core's own CPU, and vLLM would
             # take it for a worker's.
@@ -29,7 +29,7 @@ class CpuRayExecutor(RayExecutorV2):
         return {}  # The placement group already holds a CPU for each worker.
 
 
-def let_ray_count_cpus() -> None:
+def place_ray_workers_by_cpu() -> None:
     """Make vLLM ask Ray for CPUs.
 
     This affects the whole process, so it is called only for a diffusion model that uses Ray.

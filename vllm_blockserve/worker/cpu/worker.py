@@ -40,12 +40,12 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
     cuda_graph_report = "none: this device has no CUDA graphs"
 
     def load_model(self, *args: Any, **kwargs: Any) -> None:
-        allocator.bound_kernel_cache()
+        allocator.limit_onednn_cache()
         install_optimizations()
         if self.lora_config:
             compat.keep_cpu_lora_to_its_tokens()
         if self.parallel_config.enable_expert_parallel:
-            moe.keep_to_own_experts()
+            moe.compute_local_experts_only()
         super().load_model(*args, **kwargs)
 
     def compile_or_warm_up_model(self) -> CompilationTimes:
