@@ -38,7 +38,7 @@ def decode_with_dense_cache(reference, prompt, num_tokens, cache, suffix):
             hidden_states = reference.forward(
                 input_ids=sequence[None, positions],
                 positions=positions[None],
-                mask=torch.ones(1, seq_len, dtype=torch.bool),
+                attention_mask=torch.ones(1, seq_len, dtype=torch.bool),
                 kv_cache=kv_cache,
                 write_at=write_at,
             )

@@ -79,7 +79,7 @@ def step_logits(model: ReferenceModel, dual_cache: bool) -> Callable[[DenoisingS
         hidden_states = model.forward(
             input_ids=step.input_ids[None, start:].to(model.device),
             positions=torch.arange(start, seq_len, device=model.device)[None],
-            mask=step.attention_mask[None, start:].to(model.device),
+            attention_mask=step.attention_mask[None, start:].to(model.device),
             kv_cache=kv_cache if dual_cache else None,
             write_at=write_at,
         )
