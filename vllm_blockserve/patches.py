@@ -43,7 +43,7 @@ def replace(target: str, value: object) -> None:
 
 
 # If vLLM stopped calling one of these, a diffusion model could run and give wrong tokens. So the
-# plugin checks that they have run.
+# plugin checks at start-up that they have run.
 PARSE_CONFIG = "vllm.transformers_utils.config:HFConfigParser.parse"
 CHECK_FLAGS = (
     "vllm.engine.arg_utils:EngineArgs._set_default_chunked_prefill_and_prefix_caching_args"
@@ -52,7 +52,6 @@ SET_TOKEN_BUDGET = (
     "vllm.engine.arg_utils:EngineArgs._set_default_max_num_seqs_and_batched_tokens_args"
 )
 UPDATE_CONFIG = "vllm.model_executor.models.config:MODELS_CONFIG_MAP"
-VALIDATE_REQUEST = "vllm.v1.engine.input_processor:InputProcessor.process_inputs"
 
 
 class NotRunError(RuntimeError):
@@ -61,8 +60,8 @@ class NotRunError(RuntimeError):
     def __init__(self, target: str) -> None:
         super().__init__(
             f"vllm-blockserve's patch of {target} did not run, and a diffusion model can't be "
-            "served without it. Build the engine from EngineArgs, and add requests through LLM, "
-            "LLMEngine or AsyncLLM. If you did, another plugin or a modified vLLM bypasses it."
+            "served without it. Build the engine from EngineArgs. If you did, another plugin or a "
+            "modified vLLM bypasses the patch."
         )
 
 
@@ -149,7 +148,10 @@ PATCHES = [
     # Requests
     Patch(
         file="frontend/entry_points.py",
-        targets=["vllm.v1.engine.input_processor:InputProcessor.__init__", VALIDATE_REQUEST],
+        targets=[
+            "vllm.v1.engine.input_processor:InputProcessor.__init__",
+            "vllm.v1.engine.input_processor:InputProcessor.process_inputs",
+        ],
         reason="Validates each request and parses its options before it reaches the engine core, "
         "where an error would end every request.",
         removed_by="A plugin hook that can validate and rewrite a request.",
