@@ -13,6 +13,7 @@ import random
 import time
 from typing import Any
 
+from vllm.config import VllmConfig
 from vllm.logger import init_logger
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.core.sched.scheduler import Scheduler
@@ -20,7 +21,7 @@ from vllm.v1.engine import EngineCoreEventType, EngineCoreOutputs
 from vllm.v1.metrics.stats import SchedulerStats
 from vllm.v1.request import Request, RequestStatus
 
-from vllm_blockserve import compat
+from vllm_blockserve import compat, patches
 from vllm_blockserve.decoding.options import MAX_DRAFTS, ServerOptions
 from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
@@ -42,8 +43,9 @@ logger = init_logger("vllm.blockserve")
 class BlockScheduler(Scheduler):
     finished_req_ids: set[str]
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
+        patches.check_config_patches_ran(vllm_config.model_config)
+        super().__init__(vllm_config, *args, **kwargs)
         allow_outlines_to_roll_back()
         model_config = self.vllm_config.model_config
         self.model_spec = get_model_spec(self.vllm_config)

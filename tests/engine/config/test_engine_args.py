@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 from toys import toy_path
 from transformers import LlamaConfig
 from vllm import EngineArgs
+from vllm.config import VllmConfig
 from vllm.engine.arg_utils import AsyncEngineArgs
 from vllm.model_executor.models.config import MODELS_CONFIG_MAP
 from vllm.transformers_utils.config import HFConfigParser
@@ -21,6 +22,7 @@ from vllm.utils.argparse_utils import FlexibleArgumentParser
 from vllm_blockserve import patches
 from vllm_blockserve.config.scheduler_flag import SCHEDULER_CLASS
 from vllm_blockserve.scheduler.policies import CyclePolicy
+from vllm_blockserve.scheduler.scheduler import BlockScheduler
 
 
 def build_config(model, flags=""):
@@ -283,6 +285,14 @@ def test_start_up_fails_if_the_config_is_not_parsed_by_its_family(monkeypatch, l
 
     with pytest.raises(patches.NotRunError, match=r"HFConfigParser\.parse did not run"):
         args.create_engine_config()
+
+
+def test_the_scheduler_rejects_a_config_that_was_not_built_from_engine_args():
+    model_config = EngineArgs(model=str(toy_path("dream")), max_model_len=256).create_model_config()
+    config = VllmConfig(model_config=model_config)  # As `vllm launch render` does, with no engine.
+
+    with pytest.raises(patches.NotRunError, match="Build the engine from EngineArgs"):
+        BlockScheduler(config)
 
 
 # Starting an engine
