@@ -64,7 +64,7 @@ def uses_v1_ray_executor() -> bool:
     return not getattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND", True)
 
 
-def uses_first_model_runner(vllm_config: VllmConfig) -> bool:
+def uses_v1_model_runner(vllm_config: VllmConfig) -> bool:
     """0.32 has two model runners. 0.35 has only V2."""
     return not getattr(vllm_config, "use_v2_model_runner", True)
 
@@ -145,7 +145,7 @@ def cpu_lora_leaks() -> bool:
 
 
 @functools.cache
-def keep_cpu_lora_to_its_tokens() -> None:
+def patch_cpu_lora_leak() -> None:
     """Work around `cpu_lora_leaks`."""
     if not cpu_lora_leaks():
         return

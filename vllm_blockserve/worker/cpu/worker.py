@@ -43,7 +43,7 @@ class CpuWorker(BlockWorkerBase, CPUWorker):
         allocator.limit_onednn_cache()
         install_optimizations()
         if self.lora_config:
-            compat.keep_cpu_lora_to_its_tokens()
+            compat.patch_cpu_lora_leak()
         if self.parallel_config.enable_expert_parallel:
             moe.compute_local_experts_only()
         super().load_model(*args, **kwargs)

@@ -36,7 +36,7 @@ def unsupported_reason(vllm_config: VllmConfig) -> str | None:
             "they need use_inductor_graph_partition, fuse_attn_quant and splitting_ops at their "
             "defaults"
         )
-    if compat.uses_first_model_runner(vllm_config):
+    if compat.uses_v1_model_runner(vllm_config):
         return "they need vLLM's V2 model runner"
     return None
 
