@@ -62,7 +62,7 @@ class Baseline:
         num_tokens = len(batch) * query_len
         size = PassSize(
             num_tokens=num_tokens,
-            num_proposals=num_tokens,
+            num_proposals=num_tokens,  # The published samplers compute logits at every position.
             num_attention_pairs=num_tokens * seq_len,
             num_proposal_attention_pairs=num_tokens * seq_len,
             num_kv_tokens=len(batch) * seq_len,
@@ -88,7 +88,7 @@ class Baseline:
 
 
 class BidirectionalBaseline(Baseline):
-    """The systems `vanilla`, `static` and `paper`, for models such as LLaDA and Dream."""
+    """The systems `vanilla`, `static` (Fast-dLLM) and `paper`, for bidirectional models."""
 
     def run_vanilla(self, batch_size: int) -> Trace:
         """LLaDA's own sampler: static batches, the full suffix, no KV cache, one token a pass."""

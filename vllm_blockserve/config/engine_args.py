@@ -16,7 +16,7 @@ from vllm.usage.usage_lib import UsageContext
 from vllm_blockserve import compat, patches
 from vllm_blockserve.config import support
 from vllm_blockserve.config.hf_config_parser import opt_in_flag
-from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHEDULER_CLASS
+from vllm_blockserve.config.scheduler_flag import LEGACY_SCHEDULER_CLASS, SCHEDULER_CLASS
 from vllm_blockserve.config.vllm_config import WORKER_CLASS
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import ModelFamily, is_blockserve_model
@@ -29,7 +29,7 @@ MIN_DEFAULT_TOKEN_BUDGET = 4096
 
 # An otherwise rejected flag may have these values, which ask for what BlockServe does anyway.
 ACCEPTED_VALUES: dict[str, list[Any]] = {
-    "scheduler_cls": [SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS],
+    "scheduler_cls": [SCHEDULER_CLASS, LEGACY_SCHEDULER_CLASS],
     "worker_cls": [WORKER_CLASS],
     "runner": ["generate"],
     "convert": ["none"],

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import huggingface_hub.constants
 from transformers import PretrainedConfig
 
-from vllm_blockserve.config.scheduler_flag import RELEASED_SCHEDULER_CLASS, SCHEDULER_CLASS
+from vllm_blockserve.config.scheduler_flag import LEGACY_SCHEDULER_CLASS, SCHEDULER_CLASS
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.models.family import has_sliding_window
 from vllm_blockserve.models.registry import find_family, has_registered_architecture
@@ -30,7 +30,7 @@ _engine_args: "ContextVar[EngineArgs | None]" = ContextVar("blockserve_engine_ar
 
 def opt_in_flag(engine_args: "EngineArgs") -> str | None:
     """The flag with which the user asked for BlockServe, if any."""
-    if engine_args.scheduler_cls in (SCHEDULER_CLASS, RELEASED_SCHEDULER_CLASS):
+    if engine_args.scheduler_cls in (SCHEDULER_CLASS, LEGACY_SCHEDULER_CLASS):
         return "--scheduler blockserve"
     additional_config = engine_args.additional_config
     if isinstance(additional_config, dict) and CONFIG_KEY in additional_config:

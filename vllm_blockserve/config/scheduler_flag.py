@@ -7,7 +7,7 @@ from vllm_blockserve.patches import replace
 
 SCHEDULER_CLASS = "vllm_blockserve.scheduler.scheduler.BlockScheduler"
 # The same class under its path in version 0.1, which `--scheduler-cls` still takes.
-RELEASED_SCHEDULER_CLASS = "vllm_blockserve.scheduler.adapter.BlockScheduler"
+LEGACY_SCHEDULER_CLASS = "vllm_blockserve.scheduler.adapter.BlockScheduler"
 
 
 def add_scheduler_flag(version_problem: str | None) -> None:

@@ -35,19 +35,19 @@ class RequestOptions:
         32,
         bounds=(1, MAX_COUNT),
         help="How many tokens are denoised together. At most `max_model_len` and the token budget.",
-        other_names=("block_size", "bd_size"),
+        suggest_for=("block_size", "bd_size"),
     )
     rule: Literal["threshold", "quota", "factor", "dream"] = option(
         "threshold",
         help="The unmasking rule: which masks a step unmasks. `dream` is Dream's own sampler.",
-        other_names=("remasking", "remasking_strategy", "alg", "algorithm"),
+        suggest_for=("remasking", "remasking_strategy", "alg", "algorithm"),
     )
     threshold: float = option(
         0.9,
         bounds=(0, 1),
         help="Unmask every position that is this confident, and always the most confident one.",
         only_for_rules=("threshold",),
-        other_names=("confidence_threshold",),
+        suggest_for=("confidence_threshold",),
     )
     steps: int | None = option(
         None,
@@ -55,7 +55,7 @@ class RequestOptions:
         help="Under `quota`, the steps for each block: at most `block_length`, the default. Under "
         "`dream`, the steps for the whole reply: by default `max_tokens`.",
         only_for_rules=("quota", "dream"),
-        other_names=("num_steps", "diffusion_steps", "denoising_steps"),
+        suggest_for=("num_steps", "diffusion_steps", "denoising_steps"),
     )
     factor: float = option(
         1.0,
@@ -73,7 +73,7 @@ class RequestOptions:
         "dual",
         help="What a block's steps compute after its first: the block (`dual`), the block and the "
         "suffix (`prefix`), or the whole sequence (`none`).",
-        other_names=("use_cache", "dual_cache"),
+        suggest_for=("use_cache", "dual_cache"),
     )
     confidence: Literal["probability", "margin", "entropy"] = option(
         "probability",
@@ -91,12 +91,12 @@ class RequestOptions:
         bounds=(1, MAX_COUNT),
         help="A block is unmasked from the left, in sub-blocks of this size. It must divide "
         "`block_length`. By default 8 if that does, or else the whole block.",
-        other_names=("small_block_size",),
+        suggest_for=("small_block_size",),
     )
     sub_block_cache: bool = option(
         False,
         help="Most steps compute only the current sub-block. This is approximate.",
-        other_names=("use_block_cache",),
+        suggest_for=("use_block_cache",),
     )
     editing_threshold: float | None = option(
         None,
@@ -116,13 +116,13 @@ class RequestOptions:
         help="The scale of classifier-free guidance. Each step also computes the sequence with "
         "its prompt masked.",
         affects_scoring=True,
-        other_names=("cfg", "cfg_scale", "guidance_scale"),
+        suggest_for=("cfg", "cfg_scale", "guidance_scale"),
     )
     end_tokens: Literal["plain", "never", "last"] = option(
         "plain",
-        help="`never` bans end-of-text. `last` unmasks end tokens after all others, and leaves "
-        "them out of confidences.",
-        other_names=("logits_eos_inf", "confidence_eos_eot_inf", "eos_penalty"),
+        help="`never` bans end-of-text. `last` unmasks end-of-text and end-of-turn after all "
+        "other tokens, and leaves their logits out of every confidence.",
+        suggest_for=("logits_eos_inf", "confidence_eos_eot_inf", "eos_penalty"),
     )
     confidence_top_p: float | None = option(
         None,
@@ -155,7 +155,7 @@ class RequestOptions:
         help="The number of Monte Carlo samples for that estimate, each a forward pass.",
         requires="continuation",
         affects_scoring=True,
-        other_names=("mc_num",),
+        suggest_for=("mc_num",),
     )
     decode_order: bool = option(
         False,

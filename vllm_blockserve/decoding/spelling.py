@@ -83,6 +83,6 @@ def _intended_option(
     name: str, specs: Mapping[str, OptionSpec], min_similarity: float
 ) -> str | None:
     for option_name, spec in specs.items():
-        if name in spec.other_names:
+        if name in spec.suggest_for:
             return option_name
     return closest_name(name, specs, min_similarity)

@@ -28,7 +28,7 @@ class OptionSpec:
     # The least and the greatest number, or length of a list.
     bounds: tuple[int, int] | None = None
     # What the authors' samplers call it. A user who sends one of these is told the right name.
-    other_names: tuple[str, ...] = ()
+    suggest_for: tuple[str, ...] = ()
 
     # A request that sets an option to no effect is rejected.
     only_for_rules: tuple[str, ...] = ()

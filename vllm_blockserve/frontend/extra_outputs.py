@@ -1,6 +1,6 @@
 """The outputs that a request can ask for beside vLLM's own.
 
-The option `decode_order` gives the pass that unmasked each token. The option `watch` gives the
+The option `decode_order` gives the step that unmasked each token. The option `watch` gives the
 *open block* after each pass: the tokens and masks that follow the output so far.
 
 The scheduler sends both in `EngineCoreOutput.kv_transfer_params`. They become attributes of vLLM's
@@ -122,7 +122,10 @@ async def relay_to_call(
     first_choice_index: int,
     decode: DecodeFn,
 ) -> AsyncGenerator[RequestOutput, None]:
-    """Yield one prompt's outputs, and hand their extra outputs to the API call."""
+    """Yield one prompt's outputs, and hand their extra outputs to the API call.
+
+    That streams them as SSE *comments*: lines that start with a colon, which OpenAI clients ignore.
+    """
     async with aclosing(outputs):
         async for output in outputs:
             comments = []
@@ -149,7 +152,7 @@ def _comment_fields(choice: CompletionOutput, decode: DecodeFn) -> dict[str, Any
     fields: dict[str, Any] = {}
     if hasattr(choice, "open_block"):
         fields["passes"] = choice.open_block.passes
-        fields["tokens"] = len(choice.token_ids)
+        fields["tokens"] = len(choice.token_ids)  # Those that are new in this chunk.
         fields["open_block"] = decode_open_block(choice.open_block, decode)
     if choice.finish_reason and hasattr(choice, "decode_order"):
         fields["decode_order"] = choice.decode_order

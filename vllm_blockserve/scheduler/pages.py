@@ -73,7 +73,8 @@ class PageManager:
     ) -> list[int] | None:
         """The sequence's page ids, with free pages in place of those that it writes to.
 
-        Appends these pages to `borrowed`, and their copies to the batch. None if too few are free.
+        A draft must not overwrite its request's KV, so it borrows pages for one pass. This appends
+        them to `borrowed`, and their copies to the batch. It returns None if too few are free.
         """
         end_pos = sequence.start_pos + len(sequence.input_ids)
         first_page = sequence.start_pos // self._page_size

@@ -1,7 +1,8 @@
 """The MODEL argument of the `blockserve` commands.
 
 It is a folder, a Hugging Face name, or a packaged toy. A toy's name may carry a variant, as in
-`toy-llada:mid` or `toy-llada:mid-int8`. A variant is built on first use, and cached.
+`toy-llada:mid` or `toy-llada:mid-int8`: the toy grown to a larger *shape* for timing, with the same
+replies, and perhaps quantized. A variant is built on first use, and cached.
 """
 
 import os

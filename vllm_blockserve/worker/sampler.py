@@ -69,7 +69,7 @@ class Sampler:
     ) -> Tensor:
         """Return all results in one tensor, for `read_results`.
 
-        `before_chunk` is told which proposals the LM head is about to compute.
+        `before_chunk` is told which proposals the LM head is about to compute, for their LoRAs.
         """
         for sequence in seq_samplings:
             if sequence.guidance:

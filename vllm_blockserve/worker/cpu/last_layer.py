@@ -81,7 +81,10 @@ class SkippingLlama(LlamaForCausalLM):
         return super().forward(input_ids, positions, intermediate_tensors, inputs_embeds)
 
     def finish(self, query: Tensor, key: Tensor, value: Tensor, residual: Tensor) -> Tensor:
-        """Compute the rest of the last layer, for any subset of the positions."""
+        """Compute the rest of the last layer, for any subset of the positions.
+
+        The caller must first write the last layer's KV for all positions.
+        """
         last_layer = self.model.layers[-1]
         attention = last_layer.self_attn
         hidden_states, _ = attention.o_proj(attention.attn(query, key, value))
