@@ -102,6 +102,7 @@ def public_server(tmp_path_factory):
         "--api-key=none",
         "--enable-lora",
         "--max-lora-rank=8",
+        # drafts=auto depends on timings at start-up, and the page's test counts passes.
         '--additional-config={"blockserve": {"max_wait": 2, "drafts": 0}}',
     ]
     with start_server(model, flags, env={"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}) as running:

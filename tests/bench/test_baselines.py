@@ -9,10 +9,12 @@ from toys import END_OF_TEXT, END_OF_TURN, reference_outputs, toy_path
 
 from vllm_blockserve.bench.baselines import BidirectionalBaseline, BlockCausalBaseline
 from vllm_blockserve.bench.engine_runs import run_engine
+from vllm_blockserve.bench.experiments import Run
+from vllm_blockserve.bench.generation import GenerationRunner
 from vllm_blockserve.bench.model_shape import ModelShape
-from vllm_blockserve.bench.tokenization import tokenize_workload
 from vllm_blockserve.bench.trace import PassSize, Prompt
 from vllm_blockserve.bench.workloads import Request, Workload
+from vllm_blockserve.cli.main import build_parser
 from vllm_blockserve.reference.loader import load_reference_model
 from vllm_blockserve.tools.engine import read_model_config
 
@@ -135,8 +137,13 @@ def test_without_a_chat_template_dreams_prompts_start_with_its_start_token(tmp_p
     tokenizer_file.write_text(renamed)
     workload = Workload(name="numbers", requests=[Request(" 1 2")], max_tokens=32)
 
-    dream_config = read_model_config(str(tmp_path))
-    (dream_prompt,) = tokenize_workload(workload, dream_config, use_chat_template=False)
-    (llada_prompt,) = tokenize_workload(workload, toy_config("llada"), use_chat_template=False)
+    args = build_parser().parse_args(["bench", "--no-chat-template"])
+
+    def tokenize(model_config):
+        runs = [Run("numbers", "step")]
+        return GenerationRunner(model_config, {"numbers": workload}, runs, args).prompts["numbers"]
+
+    (dream_prompt,) = tokenize(read_model_config(str(tmp_path)))
+    (llada_prompt,) = tokenize(toy_config("llada"))
 
     assert dream_prompt.token_ids == [1, *llada_prompt.token_ids]

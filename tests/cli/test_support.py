@@ -7,6 +7,8 @@ import pytest
 from commands import BLOCKSERVE, run
 from vllm import EngineArgs, SamplingParams
 
+from vllm_blockserve.config import support
+
 pytestmark = pytest.mark.slow
 
 
@@ -24,6 +26,13 @@ def statuses():
 
 def public(names):
     return {name for name in names if not name.startswith("_")}
+
+
+@pytest.mark.parametrize("section", ["Route", "Sampling", "HTTP", "Engine"])
+def test_no_classified_name_is_lost_in_printing(statuses, section):
+    names = {name for group in support.SECTIONS[section] for name in group.names}
+
+    assert names - statuses[section].keys() == set()
 
 
 def test_it_lists_every_engine_argument_of_vllm(statuses):

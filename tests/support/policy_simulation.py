@@ -59,6 +59,8 @@ class Simulation:
         max_model_len=4096,
         **model_spec,
     ):
+        self.token_budget = token_budget
+        self.max_num_seqs = max_num_seqs
         self.pages = PageCounter(num_pages)
         self.spec = ModelSpec(MASK, max_model_len, **model_spec)
         self.policy = policy_class(self.pages, token_budget, max_num_seqs, max_wait, sort_by_length)

@@ -133,8 +133,9 @@ def test_a_call_with_ten_thousand_choices_delays_others_as_one_request(policy, m
 
 
 @both_policies
-def test_aborting_a_call_leaves_nothing_in_the_queue(policy):
-    simulation = simulation_with_a_huge_call(policy, max_num_seqs=8)
+@pytest.mark.parametrize("max_num_seqs", [8, 256])
+def test_aborting_a_call_leaves_nothing_in_the_queue(policy, max_num_seqs):
+    simulation = simulation_with_a_huge_call(policy, max_num_seqs)
     for _ in range(3 * MAX_WAIT):
         simulation.run_pass(slow_hog)
 

@@ -48,13 +48,14 @@ def run_checked_pass(simulation, rng):
         if is_within_time_slice(request)
     }
 
-    inputs = simulation.run_pass(lambda request_id: rng.randint(1, 16))
+    max_unmasked = 9 if simulation.spec.scheme.is_block_causal else 20
+    inputs = simulation.run_pass(lambda request_id: rng.randint(1, max_unmasked))
 
     assert bool(inputs) == has_requests
     assert must_run <= inputs.keys()
-    assert len(inputs) <= policy.max_num_seqs
-    assert len(policy.running) <= policy.max_num_seqs
-    assert sum(len(sequence.input_ids) for sequence in inputs.values()) <= policy.budget.max_tokens
+    assert len(inputs) <= simulation.max_num_seqs
+    assert len(policy.running) <= simulation.max_num_seqs
+    assert sum(len(sequence.input_ids) for sequence in inputs.values()) <= simulation.token_budget
     for sequence in inputs.values():
         end_pos = sequence.start_pos + len(sequence.input_ids)
         assert sequence.start_pos < end_pos <= sequence.seq_len
@@ -64,7 +65,7 @@ def run_checked_pass(simulation, rng):
         assert inputs.keys() == must_run  # No request joins within a block-cycle.
     if isinstance(policy, CyclePolicy) and inputs and not simulation.spec.scheme.is_block_causal:
         bounding_box = len(inputs) * max(sequence.seq_len for sequence in inputs.values())
-        assert bounding_box <= policy.budget.max_tokens
+        assert bounding_box <= simulation.token_budget
 
 
 @both_policies

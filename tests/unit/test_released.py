@@ -50,7 +50,7 @@ REQUEST_OPTIONS = {
 SERVER_OPTIONS = {
     "policy": Option(default="step", values=["step", "cycle"]),
     "sort": Option(default=True, values=[True, False]),
-    "max_wait": Option(default=30, values=[0, 86_400]),
+    "max_wait": Option(default=30, values=[0, 2.5, 86_400]),
     "kernels": Option(default="auto", values=["auto", "triton", "torch"]),
     "drafts": Option(default="auto", values=["auto", 0, 7]),
 }
@@ -125,6 +125,47 @@ def test_a_server_takes_the_option(name, value):
     given = COMPANIONS.get(name, {}) | {name: value}
 
     assert getattr(parse_server_options({"blockserve": given}), name) == value
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {
+            "block_length": 16,
+            "rule": "threshold",
+            "threshold": 0.5,
+            "suffix": "full",
+            "cache": "prefix",
+        },
+        {"rule": "quota", "steps": 4, "confidence": "entropy", "suffix": 7, "cache": "none"},
+        {
+            "rule": "factor",
+            "factor": 2.0,
+            "confidence": "margin",
+            "refresh_interval": 8,
+            "cache": "dual",
+        },
+    ],
+)
+def test_request_options_combine_in_a_request_and_as_defaults(given):
+    in_request = parse_request_options(given, RequestOptions())
+    as_defaults = parse_server_options({"blockserve": given}).defaults
+
+    assert dataclasses.asdict(in_request).items() >= given.items()
+    assert dataclasses.asdict(as_defaults).items() >= given.items()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"policy": "cycle", "sort": False, "max_wait": 2.5, "kernels": "torch"},
+        {"policy": "step", "kernels": "triton"},
+    ],
+)
+def test_server_options_combine(given):
+    options = parse_server_options({"blockserve": given})
+
+    assert dataclasses.asdict(options).items() >= given.items()
 
 
 @pytest.mark.parametrize("command", COMMANDS)

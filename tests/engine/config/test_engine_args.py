@@ -179,7 +179,17 @@ def test_an_autoregressive_model_rejects_blockserves_flags(llama, flags):
             "--scheduler-cls .* not supported for LLaDA",
         ),
         ("--attention-backend ROCM_ATTN", "ROCM_ATTN is not supported for diffusion models"),
-        # tests/unit/test_options.py has the other bad server options.
+        (
+            '--additional-config {"blockserve":{"drafts":8}}',
+            "drafts=8 .* 'auto' or a whole number from 0 to 7",
+        ),
+        ('--additional-config {"blockserve":{"template":[5]}}', "template belongs to one request"),
+        ('--additional-config {"blockserve":{"colour":1}}', "the options are block_length"),
+        ('--additional-config {"blockserve":{"max_wait":-1}}', "max_wait=-1 .* from 0 to 86400"),
+        ('--additional-config {"blockserve":{"sort":true}}', "sort=true has no effect"),
+        ('--additional-config {"blockserve":"cycle"}', "must be an object"),
+        ('--additional-config {"blockserv":{}}', "under the key 'blockserve'"),
+        ('--additional-config {"policy":"cycle"}', "under the key 'blockserve'"),
         ('--additional-config {"blockserve":{"polcy":"cycle"}}', "did you mean 'policy'"),
         (
             '--additional-config {"blockserve":{"block_length":5000}}',

@@ -218,9 +218,13 @@ def test_an_engine_request_from_the_caller_keeps_its_options(llada):
 @pytest.mark.parametrize(("prompt", "message"), [([1, 1024], "token id 1024"), (None, "empty")])
 def test_a_bad_engine_request_from_the_caller_is_rejected(llada, prompt, message):
     params = greedy_params()
+    expected = llada.generate_one(random_prompt(9), params)
+    llada.add("queued", random_prompt(9), params)
 
     with pytest.raises(ValueError, match=message):
         llada.llm.llm_engine.add_request("bad", prebuilt_request("bad", prompt, params), params)
+
+    assert llada.run_to_completion() == {"queued": expected}
 
 
 def test_the_async_engine_also_rejects_a_bad_engine_request(llada):
