@@ -23,6 +23,10 @@ NOT_ON_NEWEST_VLLM := \
 	tests/server/test_public_server.py \
 	tests/server/test_released_server.py \
 	tests/server/test_soak.py
+# These build vLLM's KV cache config by hand, and its classes differ between the versions.
+NOT_ON_NEWEST_VLLM += \
+	tests/engine/scheduler/test_scheduler_invariants.py \
+	tests/engine/scheduler/test_scheduler_scenarios.py
 # These run on the newest vLLM only.
 ONLY_ON_NEWEST_VLLM := tests/engine/worker/test_triton_engine.py
 

@@ -24,7 +24,6 @@ elif not torch.cuda.is_available():
         patch.setenv("TRITON_INTERPRET", "1")
         import triton.experimental.gluon  # noqa: F401
 
-import vllm
 from engine_harness import Engine
 from server_harness import Server
 from toys import toy_path
@@ -88,7 +87,7 @@ def server(tmp_path_factory):
         "--tool-call-parser=hermes",
         '--additional-config={"blockserve": {"drafts": 0}}',
     ]
-    with start_server(model, flags, env={}) as running:
+    with Server(model, *flags, log=model / "server.log") as running:
         yield running
 
 
@@ -105,15 +104,9 @@ def public_server(tmp_path_factory):
         # drafts=auto depends on timings at start-up, and the page's test counts passes.
         '--additional-config={"blockserve": {"max_wait": 2, "drafts": 0}}',
     ]
-    with start_server(model, flags, env={"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}) as running:
+    env = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
+    with Server(model, *flags, log=model / "server.log", env=env) as running:
         yield running
-
-
-def start_server(model, flags, env):
-    if vllm.__version__ >= "0.35":  # Its own warm-up launches Triton kernels, even on a CPU.
-        env = env | {"TRITON_INTERPRET": "1"}
-        flags = [*flags, '--kernel-config={"enable_jit_warmup": false}']
-    return Server(model, *flags, log=model / "server.log", env=env)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import openai
 import requests
+import vllm
 from prometheus_client.parser import text_string_to_metric_families
 
 from vllm_blockserve.tools.local_server import LocalServer
@@ -12,6 +13,12 @@ AUTH_HEADERS = {"Authorization": "Bearer none"}
 
 
 class Server(LocalServer):
+    def __init__(self, model, *flags, log, env=None):
+        if vllm.__version__ >= "0.35":  # It launches Triton kernels of its own, even on a CPU.
+            env = (env or {}) | {"TRITON_INTERPRET": "1"}
+            flags = [*flags, '--kernel-config={"enable_jit_warmup": false}']
+        super().__init__(model, *flags, log=log, env=env)
+
     @property
     def client(self):
         return openai.OpenAI(base_url=f"{self.url}/v1", api_key="none", max_retries=0, timeout=120)

@@ -89,8 +89,9 @@ def install(version_problem: str | None) -> None:
 def _preview_overrides(fields: dict[str, Any], overrides: "HfOverrides | None") -> dict[str, Any]:
     """The fields of config.json after `hf_overrides`, as far as can be told without a config."""
     if callable(overrides):
-        # As vLLM does, try the function on a placeholder.
-        placeholder = overrides(PretrainedConfig(architectures=[""], model_type="placeholder"))
+        # As vLLM does, try the function on a placeholder, which it may know by this model_type.
+        model_type = f"dummy_{fields.get('model_type')}"
+        placeholder = overrides(PretrainedConfig(architectures=[""], model_type=model_type))
         if placeholder.architectures == [""]:
             return fields
         return fields | {"architectures": placeholder.architectures}

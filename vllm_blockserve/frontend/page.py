@@ -24,7 +24,8 @@ CONTENT_SECURITY_POLICY = (
 def add_page_route(app: FastAPI, model_config: ModelConfig, has_chat_template_flag: bool) -> None:
     tokenizer = special_tokens.get_tokenizer(model_config)
     mask_text = tokenizer.decode([model_config.hf_config.mask_token_id])
-    can_chat = has_chat_template_flag or tokenizer.chat_template
+    # vLLM's Mistral tokenizer has no such attribute, and formats chats itself.
+    can_chat = has_chat_template_flag or getattr(tokenizer, "chat_template", True)
 
     page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = page.replace("{{mode}}", "chat" if can_chat else "fill")

@@ -7,7 +7,13 @@ from vllm.tokenizers import TokenizerLike, cached_get_tokenizer
 
 def get_tokenizer(model_config: ModelConfig) -> TokenizerLike:
     """The model's tokenizer, even with --skip-tokenizer-init: replies need their end tokens."""
-    return cached_get_tokenizer(model_config.tokenizer, revision=model_config.tokenizer_revision)
+    return cached_get_tokenizer(
+        model_config.tokenizer,
+        runner_type=model_config.runner_type,
+        tokenizer_mode=model_config.tokenizer_mode,
+        revision=model_config.tokenizer_revision,
+        trust_remote_code=model_config.trust_remote_code,
+    )
 
 
 def resolve_mask_token_id(model_config: ModelConfig) -> None:

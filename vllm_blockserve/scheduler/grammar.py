@@ -68,7 +68,7 @@ class StructuredOutputGrammar:
         """The bitmask for the next token, and then the one after each of these."""
         request_id = self._request.request_id
         try:
-            bitmasks = self._manager.grammar_bitmask(
+            self._manager.grammar_bitmask(
                 {request_id: self._request}, [request_id], {request_id: token_ids}
             )
         except Exception as error:
@@ -76,4 +76,6 @@ class StructuredOutputGrammar:
             # its pass runs with every token allowed, and it fails afterwards.
             self._on_error(request_id, error)
             return np.full((len(token_ids) + 1, self._bitmask_len), -1, np.int32)
-        return bitmasks[:, : self._bitmask_len].copy()  # vLLM reuses its buffer.
+        # vLLM 0.35 returns only as many as it expects, so they are read from its buffer.
+        bitmasks = self._manager._grammar_bitmask.numpy()
+        return bitmasks[: len(token_ids) + 1, : self._bitmask_len].copy()

@@ -1,5 +1,6 @@
 """How the `blockserve` commands start vLLM."""
 
+import dataclasses
 from typing import Any
 from unittest import mock
 
@@ -43,7 +44,10 @@ def _with_blockserve_scheduler(engine_args: dict[str, Any]) -> dict[str, Any]:
     return {"scheduler_cls": SCHEDULER_CLASS} | engine_args
 
 
-def _download_weights(model: str, engine_args: dict[str, Any]) -> None:
+def _download_weights(model: str, llm_args: dict[str, Any]) -> None:
+    # `LLM` takes a few arguments that `EngineArgs` does not, and rejects unknown ones itself.
+    names = {field.name for field in dataclasses.fields(EngineArgs)}
+    engine_args = {name: value for name, value in llm_args.items() if name in names}
     model_config = read_model_config(model, engine_args)
     load_config = EngineArgs(model=model, **engine_args).create_load_config()
     # vLLM hides the hub's progress bar, without which a long download looks like a hang.

@@ -19,7 +19,7 @@ from vllm.transformers_utils.config import _CONFIG_REGISTRY, HFConfigParser
 
 from vllm_blockserve import plugin
 from vllm_blockserve.config import hf_config_parser
-from vllm_blockserve.models import registry
+from vllm_blockserve.models import registry, special_tokens
 from vllm_blockserve.models.families.dream import DreamTokenizer
 from vllm_blockserve.models.families.llada import LLaDAConfig
 from vllm_blockserve.models.families.llada_moe import LLaDAMoEConfig
@@ -159,3 +159,29 @@ def test_a_custom_tokenizer_is_known_to_vllm_and_not_to_transformers(tmp_path):
 
 def test_the_reference_model_knows_every_architecture():
     assert REFERENCE_ARCHITECTURES.keys() == REGISTERED_ARCHITECTURES
+
+
+def test_an_override_function_recognizes_the_placeholder_as_in_vllm():
+    def double_the_context(config):
+        if not config.model_type.startswith("dummy_"):
+            config.max_position_embeddings *= 2
+        return config
+
+    assert config_class(toy_path("sdar"), hf_overrides=double_the_context) is SDARConfig
+
+
+def test_a_tokenizer_with_trusted_remote_code_is_loaded(tmp_path):
+    toy_path("sdar", copy_to=tmp_path)
+    (tmp_path / "custom.py").write_text(
+        "from transformers import PreTrainedTokenizerFast\n"
+        "class CustomTokenizer(PreTrainedTokenizerFast): pass\n"
+    )
+    path = tmp_path / "tokenizer_config.json"
+    changes = {
+        "tokenizer_class": "CustomTokenizer",
+        "auto_map": {"AutoTokenizer": [None, "custom.CustomTokenizer"]},
+    }
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    model_config = EngineArgs(str(tmp_path), trust_remote_code=True).create_model_config()
+
+    assert "CustomTokenizer" in type(special_tokens.get_tokenizer(model_config)).__name__

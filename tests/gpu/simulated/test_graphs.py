@@ -1,6 +1,6 @@
 """The reference outputs through CUDA graphs, and the launches and synchronizations of a pass.
 
-With ALL_REFERENCE_OUTPUTS=1, every case runs, and BlockServe's kernels run in Triton's interpreter.
+With ALL_GOLDENS=1, every case runs, and BlockServe's kernels run in Triton's interpreter.
 """
 
 import os
@@ -19,7 +19,7 @@ from prompts import greedy_params, random_prompt
 from simulated_gpu import compilers, device, graphs
 from toys import reference_outputs
 
-RUN_ALL_CASES = bool(os.environ.get("ALL_REFERENCE_OUTPUTS"))
+RUN_ALL_CASES = bool(os.environ.get("ALL_GOLDENS"))
 BLOCK_LENGTH = 32  # The toys' default.
 
 
