@@ -1,5 +1,7 @@
 """`blockserve check` passes a sound engine, and fails one that misreads its checkpoint."""
 
+import contextlib
+import io
 import json
 
 import planted_errors
@@ -50,11 +52,19 @@ def save_dream_with_remote_code(folder, mask=BIDIRECTIONAL_MASK):
     return folder
 
 
-@pytest.mark.slow
-def test_a_sound_model_exits_with_0(capsys):
-    assert check("toy-dream", {"enforce_eager": True}) == 0
+def run_check(model):
+    """The command's exit status and its report."""
+    # Not capsys: an engine resets logging, and absl's handler would then close pytest's own stderr.
+    with contextlib.redirect_stdout(io.StringIO()) as stdout:
+        exit_status = check(model, {"enforce_eager": True})
+    return exit_status, stdout.getvalue()
 
-    report = capsys.readouterr().out
+
+@pytest.mark.slow
+def test_a_sound_model_exits_with_0():
+    exit_status, report = run_check("toy-dream")
+
+    assert exit_status == 0
     assert "| ok | Triton kernels" in report
     assert "| ok | against the reference model, with no cache" in report
     assert "| ok | cache=dual" in report
@@ -62,11 +72,13 @@ def test_a_sound_model_exits_with_0(capsys):
 
 
 @pytest.mark.slow
-def test_an_engine_that_loses_kv_exits_with_1(capsys, monkeypatch):
+def test_an_engine_that_loses_kv_exits_with_1(monkeypatch):
     monkeypatch.setattr(CpuPagedAttention, "write_last_layer", lambda *args: None)
 
-    assert check("toy-llada", {"enforce_eager": True}) == 1
-    assert "| FAILED | cache=dual" in capsys.readouterr().out
+    exit_status, report = run_check("toy-llada")
+
+    assert exit_status == 1
+    assert "| FAILED | cache=dual" in report
 
 
 def test_a_sound_model_passes_whatever_the_servers_default_options():

@@ -12,6 +12,7 @@ from prompts import greedy_params, token_prompt
 from toys import VOCAB_SIZE
 from vllm import LLM
 from vllm.distributed import parallel_state
+from vllm.model_executor.layers import rotary_embedding
 
 from vllm_blockserve.decoding.options import ServerOptions
 from vllm_blockserve.scheduler.fairness import TIME_SLICE_TOKENS
@@ -33,6 +34,8 @@ class Engine:
         STARTED.append(self)
         # vLLM makes its groups once in a process, and the expert group only for an MoE model.
         parallel_state._EP = parallel_state._EP or parallel_state._TP
+        # It also shares rotary embeddings, and an eager engine's give NaNs in a compiled one.
+        rotary_embedding._ROPE_DICT.clear()
         defaults = {"dtype": "float32", "kv_cache_memory_bytes": 2**27}
         self.llm = LLM(str(model), **defaults | engine_args)
         self.family = Path(model).name.removeprefix("toy-")

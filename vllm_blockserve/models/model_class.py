@@ -40,10 +40,12 @@ def _build_model_class(family: type[ModelFamily], architecture: str) -> type[nn.
             self.tensor_check = TensorCheck(self, vllm_config)
             # The first load must bring every tensor. The worker then clears this, because an RL
             # trainer may send new weights a few at a time.
-            self.loading = True
+            self.is_first_load = True
 
         def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
-            with self.tensor_check.checking(weights, require_all=self.loading) as renamed_weights:
+            with self.tensor_check.checking(
+                weights, require_all=self.is_first_load
+            ) as renamed_weights:
                 return super().load_weights(renamed_weights)
 
     DiffusionModel.__name__ = architecture

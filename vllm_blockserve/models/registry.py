@@ -1,5 +1,6 @@
 """The list of model families: how a checkpoint finds its family, and how vLLM learns of them."""
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -90,12 +91,22 @@ def register_all(config_hook: "type[VerifyAndUpdateConfig]") -> None:
     _use_custom_tokenizers()
 
 
+def _is_not_about_a_family(record: logging.LogRecord) -> bool:
+    """To find a tokenizer, transformers reads config.json, and warns if the type is new to it."""
+    message = record.getMessage()
+    return not any(
+        f"a model of type `{family.model_type}` to instantiate a model of type ``" in message
+        for family in FAMILIES
+    )
+
+
 def _use_custom_tokenizers() -> None:
     """Let transformers find the families' tokenizer classes, but only while vLLM loads one."""
     # A class in this table takes precedence over remote code, even with --trust-remote-code.
     from transformers.models.auto.tokenization_auto import REGISTERED_TOKENIZER_CLASSES
 
     tokenizers = [family.custom_tokenizer for family in FAMILIES if family.custom_tokenizer]
+    config_logger = logging.getLogger("transformers.configuration_utils")
 
     @patch("vllm.tokenizers.hf:CachedHfTokenizer.from_pretrained")
     def load_tokenizer(original: Callable, *args: Any, **kwargs: Any) -> "TokenizerLike":
@@ -105,8 +116,10 @@ def _use_custom_tokenizers() -> None:
             if tokenizer.__name__ not in REGISTERED_TOKENIZER_CLASSES
         }
         REGISTERED_TOKENIZER_CLASSES.update(added)
+        config_logger.addFilter(_is_not_about_a_family)
         try:
             return original(*args, **kwargs)
         finally:
+            config_logger.removeFilter(_is_not_about_a_family)
             for name in added:
                 REGISTERED_TOKENIZER_CLASSES.pop(name, None)

@@ -41,7 +41,7 @@ class BlockWorkerBase(WorkerBase):
     def load_model(self, *args: Any, **kwargs: Any) -> None:
         super().load_model(*args, **kwargs)
         # Weights that arrive from here on are updates, which need not be a whole checkpoint.
-        self.model_runner.get_model().loading = False
+        self.model_runner.get_model().is_first_load = False
 
     def determine_available_memory(self) -> int:
         num_bytes = super().determine_available_memory()
@@ -93,7 +93,7 @@ class BlockWorkerBase(WorkerBase):
     @torch.inference_mode()
     def time_pass(self, num_seqs: int) -> dict[str, float]:
         """The seconds of a denoising pass, for each way to run it. No request may be running."""
-        return {"without graphs": self.dummy_runs.seconds(num_seqs)}
+        return {"without graphs": self.dummy_runs.time_pass(num_seqs)}
 
     def init_block_runner(self, attention: PagedAttention, backbone: EagerBackbone) -> None:
         self.options = get_server_options(self.vllm_config)

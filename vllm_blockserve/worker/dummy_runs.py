@@ -115,7 +115,7 @@ class DummyRuns:
         with_filters = RequestSampling(temperature=1, top_k=2, top_p=0.5, num_logprobs=1)
         self.run(self.make_batch(1, 3, self.block_length), with_filters)
 
-    def seconds(self, num_seqs: int) -> float:
+    def time_pass(self, num_seqs: int) -> float:
         """The best time of a denoising pass over this many sequences."""
         batch = self.make_batch(num_seqs, TYPICAL_CONTEXT, self.block_length)
         self.run(batch)
@@ -129,11 +129,11 @@ class DummyRuns:
 
     def draft_token_budget(self) -> int:
         """The most tokens that a pass can have and take hardly longer than a single block."""
-        max_seconds = MAX_DRAFT_SLOWDOWN * self.seconds(1)
+        max_seconds = MAX_DRAFT_SLOWDOWN * self.time_pass(1)
         max_num_seqs = min(MAX_DRAFTS_PER_BATCH, self._max_num_seqs(self.block_length))
         budget = 0
         for num_seqs in DRAFT_BATCH_SIZES:
-            if num_seqs > max_num_seqs or self.seconds(num_seqs) > max_seconds:
+            if num_seqs > max_num_seqs or self.time_pass(num_seqs) > max_seconds:
                 break
             budget = num_seqs * self.block_length
         return budget

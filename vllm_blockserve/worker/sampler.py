@@ -23,13 +23,13 @@ from vllm_blockserve.worker.logprobs import SequenceLogprobs
 
 # Logits exist for this many proposals at a time, which bounds their memory. At about this size,
 # a GPU's LM head is no longer limited by reading its weights.
-CHUNK_POSITIONS = 256
+MAX_PROPOSALS_PER_CHUNK = 256
 # An upper bound that covers the logits, their copies, and the temporaries of a top-p sort.
 BYTES_PER_LOGIT = 44
 
 
 def workspace_bytes(vocab_size: int) -> int:
-    return CHUNK_POSITIONS * vocab_size * BYTES_PER_LOGIT
+    return MAX_PROPOSALS_PER_CHUNK * vocab_size * BYTES_PER_LOGIT
 
 
 @dataclass(slots=True)
@@ -77,8 +77,8 @@ class Sampler:
 
         token_id_chunks = []
         confidence_chunks = []
-        for start in range(0, len(hidden_states), CHUNK_POSITIONS):
-            chunk = slice(start, start + CHUNK_POSITIONS)
+        for start in range(0, len(hidden_states), MAX_PROPOSALS_PER_CHUNK):
+            chunk = slice(start, start + MAX_PROPOSALS_PER_CHUNK)
             if before_chunk:
                 before_chunk(chunk)
             token_ids, confidences = self._propose(hidden_states, inputs, seq_samplings, chunk)

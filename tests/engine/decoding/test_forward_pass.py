@@ -5,7 +5,7 @@ import torch
 from prompts import greedy_params, random_prompt
 
 from vllm_blockserve.worker import device_io
-from vllm_blockserve.worker.sampler import CHUNK_POSITIONS
+from vllm_blockserve.worker.sampler import MAX_PROPOSALS_PER_CHUNK
 
 
 def test_logits_are_computed_for_masks_only_and_in_bounded_chunks(llada):
@@ -19,7 +19,7 @@ def test_logits_are_computed_for_masks_only_and_in_bounded_chunks(llada):
     with llada.override_logits(record_size):
         llada.generate(prompts, greedy_params(32, {"rule": "quota", "steps": 2}))
 
-    first_pass = [CHUNK_POSITIONS, len(prompts) * 32 - CHUNK_POSITIONS]
+    first_pass = [MAX_PROPOSALS_PER_CHUNK, len(prompts) * 32 - MAX_PROPOSALS_PER_CHUNK]
     second_pass = [len(prompts) * 16]
     assert chunk_sizes == first_pass + second_pass
 

@@ -1,6 +1,7 @@
 """How a checkpoint finds its family, and what the plugin leaves alone. No engine is started."""
 
 import json
+import logging
 
 import pytest
 from toys import TOYS, toy_path
@@ -185,3 +186,14 @@ def test_a_tokenizer_with_trusted_remote_code_is_loaded(tmp_path):
     model_config = EngineArgs(str(tmp_path), trust_remote_code=True).create_model_config()
 
     assert "CustomTokenizer" in type(special_tokens.get_tokenizer(model_config)).__name__
+
+
+def test_loading_a_familys_tokenizer_logs_no_warning_about_its_model_type(tmp_path, caplog):
+    config_logger = logging.getLogger("transformers.configuration_utils")
+    config_logger.addHandler(caplog.handler)
+    try:
+        get_tokenizer(str(toy_path("llada", copy_to=tmp_path)))
+    finally:
+        config_logger.removeHandler(caplog.handler)
+
+    assert "to instantiate a model of type" not in caplog.text

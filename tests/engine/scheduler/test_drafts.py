@@ -149,7 +149,7 @@ def test_auto_fills_the_batch_with_drafts_up_to_the_draft_token_budget(
 def test_the_draft_token_budget_follows_the_measured_times(
     llada, monkeypatch, seconds_per_pass, expected_budget
 ):
-    monkeypatch.setattr(llada.worker.dummy_runs, "seconds", seconds_per_pass)
+    monkeypatch.setattr(llada.worker.dummy_runs, "time_pass", seconds_per_pass)
 
     assert llada.worker.dummy_runs.draft_token_budget() == expected_budget
 

@@ -280,5 +280,5 @@ def test_sampling_a_real_vocabulary_stays_within_the_reserved_memory(llada, monk
     with llada.override_logits(pad_vocabulary), profile(profile_memory=True) as profiler:
         llada.generate([PROMPT] * len(params), params)
 
-    chunk_bytes = sampler.CHUNK_POSITIONS * vocab_size * torch.float32.itemsize
+    chunk_bytes = sampler.MAX_PROPOSALS_PER_CHUNK * vocab_size * torch.float32.itemsize
     assert 2 * chunk_bytes < peak_bytes(profiler) <= sampler.workspace_bytes(vocab_size)

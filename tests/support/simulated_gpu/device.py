@@ -41,7 +41,7 @@ class CudaOnCpu(TorchFunctionMode):
         if function is torch.device:
             return function(*args, **kwargs)
         if function is Tensor.pin_memory:
-            return _mark_as_pinned(args[0].clone())
+            return args[0] if _is_pinned(args[0]) else _mark_as_pinned(args[0].clone())
         if function is Tensor.record_stream:
             return None
         if function is Tensor.cuda:

@@ -41,7 +41,7 @@ def _cpu_model_class(model_class: type[nn.Module], skip_last_layer: bool) -> typ
 
         def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
             loaded_names = super().load_weights(weights)
-            if not self.loading:  # The first load ends with vLLM preparing every layer.
+            if not self.is_first_load:  # The first load ends with vLLM preparing every layer.
                 matmul.update_float32_copies(self, loaded_names)
             return loaded_names
 

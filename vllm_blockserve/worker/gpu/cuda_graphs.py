@@ -24,7 +24,7 @@ from vllm.utils.math_utils import round_up_to
 
 from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
-from vllm_blockserve.worker.sampler import CHUNK_POSITIONS, Sampler
+from vllm_blockserve.worker.sampler import MAX_PROPOSALS_PER_CHUNK, Sampler
 
 Output = TypeVar("Output")
 
@@ -66,7 +66,7 @@ def memory_bytes(vllm_config: VllmConfig) -> int:
 
     max_num_splits = vllm_config.attention_config.flash_attn_max_num_splits_for_cuda_graph
     split_bytes = max_num_splits * MAX_TOKENS_FOR_SPLITS * hidden_size * torch.float32.itemsize
-    logits_bytes = 3 * CHUNK_POSITIONS * model_config.get_vocab_size() * itemsize
+    logits_bytes = 3 * MAX_PROPOSALS_PER_CHUNK * model_config.get_vocab_size() * itemsize
     num_layers = hf_config.num_hidden_layers + 1  # The sampler counts as one.
     graph_bytes = len(capture_sizes) * num_layers * BYTES_PER_GRAPH_LAYER
     return activation_bytes + split_bytes + logits_bytes + graph_bytes

@@ -50,7 +50,7 @@ class GpuWorker(BlockWorkerBase, Worker):
         runner = self.block_runner
         times = {}
         if runner.full_graphs or isinstance(runner.backbone, PiecewiseBackbone):
-            times["with graphs"] = self.dummy_runs.seconds(num_seqs)
+            times["with graphs"] = self.dummy_runs.time_pass(num_seqs)
         with graph_check.without_graphs(runner):
             return times | super().time_pass(num_seqs)
 
