@@ -19,7 +19,7 @@ NOT_ON_NEWEST_VLLM := \
 	tests/engine/models/test_quantized.py \
 	tests/engine/models/test_real_checkpoints.py \
 	tests/engine/worker/test_devices.py \
-	tests/server/test_page.py \
+	tests/server/test_web_ui.py \
 	tests/server/test_public_server.py \
 	tests/server/test_released_server.py \
 	tests/server/test_soak.py

@@ -101,7 +101,7 @@ def public_server(tmp_path_factory):
         "--api-key=none",
         "--enable-lora",
         "--max-lora-rank=8",
-        # drafts=auto depends on timings at start-up, and the page's test counts passes.
+        # drafts=auto depends on timings at start-up, and the web UI's test counts passes.
         '--additional-config={"blockserve": {"max_wait": 2, "drafts": 0}}',
     ]
     env = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}

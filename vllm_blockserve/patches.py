@@ -228,7 +228,7 @@ PATCHES = [
     Patch(
         file="frontend/routes.py",
         targets=["vllm.entrypoints.launchers.app:register_api_routers"],
-        reason="Adds the middleware and the page at `/blockserve`. An endpoint plugin loads only "
+        reason="Adds the middleware and the web UI at `/blockserve`. An endpoint plugin loads only "
         "if the user names it in `VLLM_PLUGINS`.",
         removed_by="Endpoint plugins that a model can turn on.",
     ),

@@ -1,7 +1,8 @@
 """The gather-scatter KV update. `reference.write_kv` is its specification.
 
 vLLM's `reshape_and_cache_flash` takes a `slot_mapping`. This kernel gathers each token's slot from
-the block table itself.
+the block table itself. As in vLLM, a *sequence* here is a row of that table. The engine passes one
+row for each attention segment.
 """
 
 import triton

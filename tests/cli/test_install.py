@@ -30,7 +30,7 @@ def test_a_wheel_and_then_a_git_url_install_and_run_the_demo(tmp_path, venv):
     assert stdout.count("░") > 50
     (package,) = venv.glob("lib/*/site-packages/vllm_blockserve")
     assert sorted(toy.name for toy in package.glob("*/toy-*")) == ["toy-dream", "toy-llada"]
-    assert (package / "frontend/page.html").exists()
+    assert (package / "frontend/web_ui.html").exists()
     assert list(package.glob("models/**/*.jinja"))
 
     run(venv / "bin/python", "-m", "pip", "uninstall", "--yes", "vllm-blockserve")

@@ -76,6 +76,7 @@ def host_times(
     """
     one_token_per_pass: dict[str, Any] = {"rule": "quota"}
     if get_scheduler(llm).model_spec.strict_threshold:
+        # No confidence exceeds 1, so only the most confident token is unmasked.
         one_token_per_pass = {"threshold": 1}
     add_requests(llm, prompts, one_token_per_pass, ignore_eos=True)
 

@@ -57,6 +57,7 @@ def is_approximate(run: RunRecord) -> bool:
 
 
 def fastest_exact_run(runs: Iterable[RunRecord], system: str) -> RunRecord | None:
+    """The system's fastest run among those that are not `is_approximate`."""
     exact_runs = [run for run in runs if run["system"] == system and not is_approximate(run)]
     return max(exact_runs, key=throughput, default=None)
 

@@ -1,4 +1,8 @@
-"""Each experiment's tables. A function takes the experiment's runs, and yields a table's lines."""
+"""Each experiment's tables. A function takes the experiment's runs, and yields a table's lines.
+
+The keys of a run are those of the stored result format. `results.RunRecord` explains them, and
+`experiments.Settings` those of `run["settings"]`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -115,7 +119,7 @@ def rq2_rq3_latency(runs: list[RunRecord]) -> Table:
             **_batch_and_system(run),
             "Median latency, s": f"{median(latencies):.2f}",
             "Max latency, s": f"{max(latencies):.2f}",
-            "R": f"{run_metrics.effective_compute_ratio(run):.2f}",
+            "Effective compute ratio": f"{run_metrics.effective_compute_ratio(run):.2f}",
         }
 
 
@@ -244,7 +248,7 @@ def infill(runs: list[RunRecord]) -> Table:
                 "Setting": infill_label(run, baseline),
                 "Same as baseline": f"{run_metrics.agreement(run, baseline):.1%}",
                 "Same as original": f"{run['accuracy']:.1%}",
-                "Passes": run["request_passes"],
+                "Passes, summed over passages": run["request_passes"],
                 "Seconds": f"{run['seconds']:.1f}",
                 "Speedup": f"{baseline['seconds'] / run['seconds']:.2f}x",
                 "Holes": run["tokens"],

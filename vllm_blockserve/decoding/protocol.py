@@ -47,7 +47,7 @@ class RequestSampling:
     # For the option `end_tokens`. Banned tokens are left out of the confidence's softmax too.
     banned_token_ids: Sequence[int] = ()
     unmask_last_token_ids: Sequence[int] = ()
-    confidence_filters: tuple[int, float] | None = None  # (top_k, top_p), under rule="dream"
+    dream_top_k_top_p: tuple[int, float] | None = None  # (top_k, top_p), under rule="dream"
     guidance: float = 0.0
     is_constrained: bool = False  # Whether its sequences bring a `first_mask_bitmask`.
     num_logprobs: int | None = None

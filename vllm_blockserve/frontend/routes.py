@@ -1,4 +1,4 @@
-"""Patches of vLLM's API server: the same checks on every route, the middleware and the page."""
+"""Patches of vLLM's API server: the same checks on every route, the middleware and the web UI."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.api_call import current_call, open_call
 from vllm_blockserve.frontend.http_validation import RequestModel, validate_and_translate
 from vllm_blockserve.frontend.middleware import APICallMiddleware
-from vllm_blockserve.frontend.page import add_page_route
 from vllm_blockserve.frontend.prepared_prompt import prepare_prompt
+from vllm_blockserve.frontend.web_ui import add_web_ui_route
 from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import patch
 
@@ -47,17 +47,17 @@ def install() -> None:
         return original(serving, request_id=request_id, engine_input=engine_input, **kwargs)
 
     @patch("vllm.entrypoints.launchers.app:register_api_routers")
-    def add_page_and_middleware(
+    def add_web_ui_and_middleware(
         original: Callable,
         args: Namespace,
         app: FastAPI,
         supported_tasks: tuple[str, ...],
         model_config: ModelConfig | None = None,
     ) -> None:
-        """Add the page, and the middleware before vLLM's own so that it is the innermost."""
+        """Add the web UI, and the middleware before vLLM's own so that it is the innermost."""
         original(args, app, supported_tasks, model_config)
         if model_config and is_blockserve_model(model_config):
-            add_page_route(app, model_config, has_chat_template_flag=bool(args.chat_template))
+            add_web_ui_route(app, model_config, has_chat_template_flag=bool(args.chat_template))
             max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
             app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
 

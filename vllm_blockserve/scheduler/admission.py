@@ -24,8 +24,9 @@ class PageAllocator(Protocol):
 class Policy(ABC):
     """A request is *waiting* in the queue, or *running*, which means that it holds KV pages.
 
-    A running request that is within a block is in every batch. One that is between blocks is
-    *ready*: it competes with the waiting ones for the budget, and may be preempted.
+    A running request is in every batch until its block ends, or the block has used up its time
+    slice (see `Fairness`). Then it is *ready*: it competes with the waiting ones for the budget,
+    and may be preempted.
     """
 
     budget_class: ClassVar[type[Budget]]
@@ -67,6 +68,7 @@ class Policy(ABC):
         if request in self.running:
             del self.running[request]
         else:
+            # The next request of the same call inherits the time that this one has waited.
             self.waiting.remove(request, now=request.waiting_since)
 
     def preempt(self, request: BlockRequest) -> None:
@@ -75,7 +77,8 @@ class Policy(ABC):
         request.on_preempted()
         self.waiting.add_preempted(request)
 
-    def requests_mid_block(self) -> list[BlockRequest]:
+    def requests_within_time_slice(self) -> list[BlockRequest]:
+        """The requests that go on with their current block, without being admitted again."""
         return self._fairness.requests_within_time_slice()
 
     def admit(self, batch: Batch, now: float, admit_new: bool) -> deque[BlockRequest]:
@@ -125,7 +128,10 @@ class Policy(ABC):
         return request in self.running or len(self.running) < self.max_num_seqs
 
     def _add_non_preemptible(self, batch: Batch, ready: deque[BlockRequest]) -> None:
-        """Keep running the requests that can't be preempted, so that they finish their blocks."""
+        """Keep running the requests that can't be preempted, so that they finish and free pages.
+
+        Those are within a block whose progress would be lost with their pages.
+        """
         for request in list(ready):
             if not request.is_preemptible and self.budget.fits(batch, request):
                 ready.remove(request)

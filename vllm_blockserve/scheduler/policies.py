@@ -26,7 +26,7 @@ class CyclePolicy(Policy):
 
     def schedule(self, now: float, admit_new: bool = True) -> Batch:
         # Lines 4 to 7: the block-cycle goes on while any request is within its block.
-        batch = Batch(self.requests_mid_block())
+        batch = Batch(self.requests_within_time_slice())
         if batch.requests:
             return batch
 
@@ -63,7 +63,7 @@ class StepPolicy(Policy):
         return request.priority, request.arrival_index
 
     def schedule(self, now: float, admit_new: bool = True) -> Batch:
-        batch = Batch(self.requests_mid_block())
+        batch = Batch(self.requests_within_time_slice())
         self.admit(batch, now, admit_new)
         return batch
 

@@ -91,7 +91,7 @@ class RequestBuilder:
             min_stop_position=request.num_prompt_tokens + params.min_tokens,
             banned_token_ids=[parsed.end_of_text_id] if options.end_tokens == "never" else (),
             unmask_last_token_ids=parsed.end_token_ids if options.end_tokens == "last" else (),
-            confidence_filters=self._confidence_filters(params, options),
+            dream_top_k_top_p=self._dream_top_k_top_p(params, options),
             guidance=options.guidance,
             is_constrained=bool(request.use_structured_output or params.bad_words_token_ids),
             num_logprobs=self._num_logprobs(params),
@@ -115,7 +115,7 @@ class RequestBuilder:
             return self.vocab_size
         return min(params.num_logprobs, self.vocab_size)
 
-    def _confidence_filters(
+    def _dream_top_k_top_p(
         self, params: SamplingParams, options: RequestOptions
     ) -> tuple[int, float] | None:
         if options.rule != "dream":

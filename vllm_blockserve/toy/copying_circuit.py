@@ -73,9 +73,9 @@ def _read_neighbors(layer: ToyLayer) -> None:
 
 
 def _copy_from_matching_position(layer: ToyLayer) -> None:
-    """Copy the token that follows this position's previous token elsewhere in the context.
+    """An induction head: given "A B ... A [mask]", it writes B at the mask.
 
-    For "Reverse", a second head copies the token that precedes it.
+    For the task "Reverse", a second head does the same backwards, given "B A ... A [mask]".
     """
     identity = torch.eye(HIDDEN_SIZE)
     q, k, v = split_qkv(layer.qkv_proj.weight)

@@ -22,7 +22,7 @@ from vllm.v1.attention.backend import AttentionMetadata, CommonAttentionMetadata
 from vllm_blockserve.models.family import ATTENTION_BACKENDS
 from vllm_blockserve.worker import sliding_window
 from vllm_blockserve.worker.inputs import InputBatch
-from vllm_blockserve.worker.sliding_window import PaddedQueries
+from vllm_blockserve.worker.sliding_window import WindowQueries
 
 if TYPE_CHECKING:
     from vllm.v1.worker.gpu.model_runner import GPUModelRunner
@@ -41,7 +41,7 @@ class CurrentPass(NamedTuple):
 
     batch: InputBatch
     addresses: KVAddresses
-    padded_queries: PaddedQueries | None
+    window_queries: WindowQueries | None
 
 
 class PagedAttention:
@@ -84,6 +84,7 @@ class PagedAttention:
             layer.impl.forward = partial(self._attend_in_window, layer.impl.forward)
 
     def zero_pages(self, page_ids: Tensor) -> None:
+        """Clear new pages. A backend may read their unused slots, and a NaN there would spread."""
         for caches in self._stacked_caches:
             caches.index_fill_(1, page_ids, 0)
 
@@ -106,19 +107,19 @@ class PagedAttention:
 
     @contextmanager
     def forward_context(
-        self, batch: InputBatch, padded_queries: PaddedQueries | None = None, **context: Any
+        self, batch: InputBatch, window_queries: WindowQueries | None = None, **context: Any
     ) -> Iterator[KVAddresses]:
         """vLLM's forward context for one pass. `context` goes to `set_forward_context`."""
         layer_names = self._group.layer_names
         addresses = self.compute_addresses(batch)
         metadata = self.layer_metadata(batch, addresses)
         if self.windowed_layers:
-            windowed = self._windowed_layer_metadata(batch, addresses, padded_queries)
+            windowed = self._windowed_layer_metadata(batch, addresses, window_queries)
             metadata = (metadata or dict.fromkeys(layer_names)) | windowed
         context.setdefault("num_tokens", batch.sizes.num_tokens)
         context["slot_mapping"] = dict.fromkeys(layer_names, addresses.slot_mapping)
 
-        self.current_pass = CurrentPass(batch, addresses, padded_queries)
+        self.current_pass = CurrentPass(batch, addresses, window_queries)
         try:
             with set_forward_context(metadata, self.vllm_config, **context):
                 yield addresses
@@ -157,7 +158,7 @@ class PagedAttention:
         return round_up(cdiv(seq_len, self.kernel_page_size), BLOCK_TABLE_ALIGNMENT)
 
     def _windowed_layer_metadata(
-        self, batch: InputBatch, addresses: KVAddresses, padded: PaddedQueries | None
+        self, batch: InputBatch, addresses: KVAddresses, padded: WindowQueries | None
     ) -> dict[str, AttentionMetadata]:
         common = common_metadata(batch, addresses)
         if padded is not None:
@@ -212,9 +213,9 @@ class PagedAttention:
         def attend(query: Tensor, output: Tensor) -> Tensor:
             return original(layer, query, *args, output=output, **kwargs)
 
-        if self.current_pass is None or self.current_pass.padded_queries is None:
+        if self.current_pass is None or self.current_pass.window_queries is None:
             return attend(query, output)
-        padded = self.current_pass.padded_queries
+        padded = self.current_pass.window_queries
         return sliding_window.attend_with_padding(attend, padded, query, output)
 
 

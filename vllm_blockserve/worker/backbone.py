@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from vllm_blockserve.worker.attention import PagedAttention
 from vllm_blockserve.worker.inputs import InputBatch
-from vllm_blockserve.worker.sliding_window import PaddedQueries
+from vllm_blockserve.worker.sliding_window import WindowQueries
 
 
 @dataclass
@@ -17,11 +17,11 @@ class EagerBackbone:
     attention: PagedAttention
 
     def __call__(
-        self, batch: InputBatch, padded_queries: PaddedQueries | None, num_active_loras: int
+        self, batch: InputBatch, window_queries: WindowQueries | None, num_active_loras: int
     ) -> Tensor:
         """Write every token's KV, and return the [num_proposals, hidden_size] hidden states."""
         inputs = batch.device
-        with self.attention.forward_context(batch, padded_queries):
+        with self.attention.forward_context(batch, window_queries):
             hidden_states = self.run_model(inputs.input_ids, inputs.positions)
         return hidden_states.index_select(0, inputs.logits_indices)
 

@@ -22,7 +22,7 @@ from vllm_blockserve.worker.device_io import PendingUpload
 # Beyond these, a penalized logit could leave the range of float32.
 MIN_REPETITION_PENALTY = 1e-20
 MAX_REPETITION_PENALTY = 1e20
-NO_CONFIDENCE_FILTERS = (0, 1.0)  # (top_k, top_p)
+NO_TOP_K_TOP_P = (0, 1.0)  # (top_k, top_p)
 
 
 class RequestLogitsSettings:
@@ -42,9 +42,9 @@ class RequestLogitsSettings:
             self.allowed_bitmask = to_bitmask(sampling.allowed_token_ids, vocab_size)
 
         # Dream's own sampler computes the confidence after the temperature and the filters.
-        filters = sampling.confidence_filters
-        self.filters_confidence = filters is not None and (
-            sampling.temperature > 0 or filters != NO_CONFIDENCE_FILTERS
+        filters = sampling.dream_top_k_top_p
+        self.filter_before_confidence = filters is not None and (
+            sampling.temperature > 0 or filters != NO_TOP_K_TOP_P
         )
         self._applies_to_every_pass = bool(
             sampling.banned_token_ids
@@ -53,7 +53,7 @@ class RequestLogitsSettings:
             or sampling.allowed_token_ids
             or sampling.has_penalties
             or sampling.has_filters
-            or self.filters_confidence
+            or self.filter_before_confidence
         )
 
     @property
@@ -133,8 +133,8 @@ class SequenceLogitsProcessor:
         for token_ids in (self._banned_token_ids, self._unmask_last_token_ids):
             if token_ids is not None:
                 logits.index_fill_(1, token_ids, -math.inf)
-        if self._settings.filters_confidence and self._sampling.confidence_filters:
-            top_k, top_p = self._sampling.confidence_filters
+        if self._settings.filter_before_confidence and self._sampling.dream_top_k_top_p:
+            top_k, top_p = self._sampling.dream_top_k_top_p
             logits.div_(self._sampling.temperature or 1)
             _apply_dream_filters(logits, top_k, top_p)
 
@@ -162,7 +162,7 @@ class SequenceLogitsProcessor:
         if sampling.min_p:
             cutoff = logits.amax(-1, keepdim=True) + math.log(sampling.min_p)
             logits.masked_fill_(logits < cutoff, -math.inf)
-        if sampling.confidence_filters:
+        if sampling.dream_top_k_top_p:
             _apply_dream_filters(logits, sampling.top_k, sampling.top_p)
             return logits
         _apply_top_k(logits, sampling.top_k)

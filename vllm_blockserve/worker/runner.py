@@ -27,7 +27,7 @@ from vllm_blockserve.worker.logits_processing import RequestLogitsSettings, Sequ
 from vllm_blockserve.worker.logprobs import SequenceLogprobs
 from vllm_blockserve.worker.lora import LoRAState
 from vllm_blockserve.worker.sampler import Sampler, SequenceSampling, read_results
-from vllm_blockserve.worker.sliding_window import PaddedQueries, pad_queries
+from vllm_blockserve.worker.sliding_window import WindowQueries, pad_queries
 
 if TYPE_CHECKING:
     from vllm_blockserve.worker.gpu.cuda_graphs import FullCudaGraphs
@@ -103,15 +103,15 @@ class BlockRunner:
         upload = self.buffers.prepare_upload(sizes)
         page_updates = self._prepare_page_updates(batch_input, upload)
         seq_samplings = self._prepare_sampling(sequences, layout, upload)
-        padded_queries = self._prepare_sliding_window(sizes, upload)
-        graph_sizes = self._select_full_graph(sizes, padded_queries)
+        window_queries = self._prepare_sliding_window(sizes, upload)
+        graph_sizes = self._select_full_graph(sizes, window_queries)
         if graph_sizes:
             self.buffers.pad(sizes, graph_sizes)
 
         # Queue the device's work.
         upload.send()
         self._update_pages(page_updates)
-        results, sampled_sizes = self._run(sizes, graph_sizes, padded_queries, seq_samplings)
+        results, sampled_sizes = self._run(sizes, graph_sizes, window_queries, seq_samplings)
         return LaunchedPass(
             sequences=sequences,
             layout=layout,
@@ -211,18 +211,18 @@ class BlockRunner:
 
     def _prepare_sliding_window(
         self, sizes: BatchSizes, upload: PendingUpload
-    ) -> PaddedQueries | None:
+    ) -> WindowQueries | None:
         if not self.attention.windowed_layers:
             return None
         radius = self.attention.windowed_layers[0].window_radius
         return pad_queries(self.buffers.host, sizes, radius, upload)
 
     def _select_full_graph(
-        self, sizes: BatchSizes, padded_queries: PaddedQueries | None
+        self, sizes: BatchSizes, window_queries: WindowQueries | None
     ) -> BatchSizes | None:
         """The sizes of the full CUDA graphs that will run this pass, or None if none can."""
         # They are captured without adapters and without dummy queries.
-        if self.full_graphs is None or self._num_active_loras or padded_queries:
+        if self.full_graphs is None or self._num_active_loras or window_queries:
             return None
         return self.full_graphs.padded_sizes(sizes)
 
@@ -236,7 +236,7 @@ class BlockRunner:
         self,
         sizes: BatchSizes,
         graph_sizes: BatchSizes | None,
-        padded_queries: PaddedQueries | None,
+        window_queries: WindowQueries | None,
         seq_samplings: list[SequenceSampling],
     ) -> tuple[Tensor, BatchSizes]:
         """Queue the backbone and the sampler. Return the results, and the sizes that they have."""
@@ -248,7 +248,7 @@ class BlockRunner:
             hidden_states = hidden_states.index_select(0, batch.device.logits_indices)
         else:
             batch = self.buffers.view(sizes)
-            hidden_states = self.backbone(batch, padded_queries, self._num_active_loras)
+            hidden_states = self.backbone(batch, window_queries, self._num_active_loras)
 
         if not sizes.num_proposals:
             # `collect` must still wait for the device, and any tensor will do for that.

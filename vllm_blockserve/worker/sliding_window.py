@@ -39,8 +39,8 @@ def validate_backend(backend_name: str) -> None:
 
 
 @dataclass(slots=True)
-class PaddedQueries:
-    """A pass's segments with their dummy queries."""
+class WindowQueries:
+    """A pass's segments as the sliding-window layers see them, with their dummy queries."""
 
     query_start_loc: Tensor  # [num_segments + 1]
     query_start_loc_np: np.ndarray
@@ -52,7 +52,7 @@ class PaddedQueries:
 
 def pad_queries(
     host: InputArrays[np.ndarray], sizes: BatchSizes, radius: int, upload: PendingUpload
-) -> PaddedQueries | None:
+) -> WindowQueries | None:
     """Return None if the queries already end every sequence of the pass."""
     query_start_loc = host.query_start_loc[: sizes.num_segments + 1]
     query_ends = host.positions[query_start_loc[1:] - 1] + 1
@@ -67,7 +67,7 @@ def pad_queries(
     output_indices = token_indices + num_dummies_before[:-1].repeat(np.diff(query_start_loc))
     query_indices = np.zeros(padded_start_loc[-1], np.int64)
     query_indices[output_indices] = token_indices
-    return PaddedQueries(
+    return WindowQueries(
         query_start_loc=upload.add(padded_start_loc),
         query_start_loc_np=padded_start_loc,
         seq_lens=upload.add(seq_lens),
@@ -78,7 +78,7 @@ def pad_queries(
 
 
 def attend_with_padding(
-    attend: Callable[[Tensor, Tensor], object], padded: PaddedQueries, query: Tensor, output: Tensor
+    attend: Callable[[Tensor, Tensor], object], padded: WindowQueries, query: Tensor, output: Tensor
 ) -> Tensor:
     """Call `attend(query, output)` on the padded queries, and keep the real ones' outputs."""
     padded_query = query.index_select(0, padded.query_indices)

@@ -8,7 +8,7 @@ from vllm_blockserve.worker.attention import KVAddresses
 from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.cpu.attention import CpuPagedAttention
 from vllm_blockserve.worker.inputs import InputBatch
-from vllm_blockserve.worker.sliding_window import PaddedQueries
+from vllm_blockserve.worker.sliding_window import WindowQueries
 
 if TYPE_CHECKING:
     from vllm_blockserve.worker.cpu.last_layer import SkippingLlama
@@ -25,7 +25,7 @@ class SkippingBackbone(EagerBackbone):
     attention: CpuPagedAttention
 
     def __call__(
-        self, batch: InputBatch, padded_queries: PaddedQueries | None, num_active_loras: int
+        self, batch: InputBatch, window_queries: WindowQueries | None, num_active_loras: int
     ) -> Tensor:
         with self.attention.forward_context(batch) as addresses:
             query, key, value, residual = self.run_to_last_layer(batch, addresses)

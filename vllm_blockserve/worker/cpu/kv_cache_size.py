@@ -30,8 +30,9 @@ def set_default_kv_cache_size(vllm_config: VllmConfig) -> None:
 
     bytes_per_token = _kv_bytes_per_token(vllm_config)
     user_set_max_model_len = model_config.original_max_model_len not in (None, -1)
-    # Without chunked prefill, the token budget has limited max_model_len already. With it, a
-    # single sequence of a model's whole context could take tens of gigabytes.
+    # A bidirectional model computes a whole sequence in one pass, so its max_model_len was already
+    # cut to the token budget. A block-causal one prefills in chunks and keeps its whole context,
+    # for which a single sequence could take tens of gigabytes.
     if scheduler_config.enable_chunked_prefill and not user_set_max_model_len:
         limit = max(DEFAULT_KV_CACHE_BYTES // bytes_per_token, MIN_DEFAULT_MAX_MODEL_LEN)
         model_config.max_model_len = min(model_config.max_model_len, limit)

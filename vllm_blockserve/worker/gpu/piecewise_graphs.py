@@ -13,7 +13,7 @@ from vllm.config import CompilationMode, CUDAGraphMode, VllmConfig
 from vllm_blockserve import compat
 from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.inputs import InputBatch
-from vllm_blockserve.worker.sliding_window import PaddedQueries
+from vllm_blockserve.worker.sliding_window import WindowQueries
 
 if TYPE_CHECKING:
     from vllm.v1.worker.gpu.model_runner import GPUModelRunner
@@ -24,8 +24,9 @@ ATTENTION_OPS = {"vllm::unified_attention_with_output", "vllm::unified_kv_cache_
 def unsupported_reason(vllm_config: VllmConfig) -> str | None:
     """Why piecewise graphs can't be used, or None if they can.
 
-    Each of these settings would put vLLM's own KV write inside a graph, where it would read a slot
-    mapping that BlockServe never fills.
+    Each of these settings would put vLLM's own KV write inside a graph. There it would read the
+    `slot_mapping` buffer of vLLM's runner, which stays empty because BlockServe builds its own
+    inputs.
     """
     config = vllm_config.compilation_config
     if envs.VLLM_USE_BREAKABLE_CUDAGRAPH or config.mode != CompilationMode.VLLM_COMPILE:
@@ -48,7 +49,7 @@ class PiecewiseBackbone(EagerBackbone):
     model_runner: "GPUModelRunner"
 
     def __call__(
-        self, batch: InputBatch, padded_queries: PaddedQueries | None, num_active_loras: int
+        self, batch: InputBatch, window_queries: WindowQueries | None, num_active_loras: int
     ) -> Tensor:
         num_tokens = batch.sizes.num_tokens
         graph = self.model_runner.cudagraph_manager.dispatch(
@@ -58,7 +59,7 @@ class PiecewiseBackbone(EagerBackbone):
             num_active_loras=num_active_loras,
         )
         if graph.cg_mode != CUDAGraphMode.PIECEWISE:
-            return super().__call__(batch, padded_queries, num_active_loras)
+            return super().__call__(batch, window_queries, num_active_loras)
 
         # The graphs read the buffers of vLLM's runner, whichever tensors the model is called with.
         buffers = self.model_runner.input_buffers
@@ -72,7 +73,7 @@ class PiecewiseBackbone(EagerBackbone):
         descriptor = compat.batch_descriptor(num_padded_tokens, graph.num_active_loras, has_lora)
         with self.attention.forward_context(
             batch,
-            padded_queries,
+            window_queries,
             num_tokens=num_padded_tokens,
             cudagraph_runtime_mode=graph.cg_mode,
             batch_descriptor=descriptor,

@@ -1,4 +1,4 @@
-"""Serves page.html, on which a browser shows a request being denoised."""
+"""Serves the web UI, in which a browser shows a request being denoised."""
 
 from __future__ import annotations
 
@@ -14,23 +14,23 @@ from vllm_blockserve.models import special_tokens
 if TYPE_CHECKING:
     from vllm.config import ModelConfig
 
-PAGE_ROUTE = "/blockserve"
-# The page loads nothing, and talks only to the server that sent it.
+WEB_UI_ROUTE = "/blockserve"
+# The web UI loads nothing, and talks only to the server that sent it.
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; connect-src 'self'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
 
 
-def add_page_route(app: FastAPI, model_config: ModelConfig, has_chat_template_flag: bool) -> None:
+def add_web_ui_route(app: FastAPI, model_config: ModelConfig, has_chat_template_flag: bool) -> None:
     tokenizer = special_tokens.get_tokenizer(model_config)
     mask_text = tokenizer.decode([model_config.hf_config.mask_token_id])
     # vLLM's Mistral tokenizer has no such attribute, and formats chats itself.
     can_chat = has_chat_template_flag or getattr(tokenizer, "chat_template", True)
 
-    page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = page.replace("{{mode}}", "chat" if can_chat else "fill")
-    page = page.replace("{{mask}}", html.escape(mask_text))
+    document = files(__package__).joinpath("web_ui.html").read_text(encoding="utf-8")
+    document = document.replace("{{mode}}", "chat" if can_chat else "fill")
+    document = document.replace("{{mask}}", html.escape(mask_text))
 
-    @app.get(PAGE_ROUTE, include_in_schema=False)
-    def show_page() -> HTMLResponse:
-        return HTMLResponse(page, headers={"Content-Security-Policy": CONTENT_SECURITY_POLICY})
+    @app.get(WEB_UI_ROUTE, include_in_schema=False)
+    def show_web_ui() -> HTMLResponse:
+        return HTMLResponse(document, headers={"Content-Security-Policy": CONTENT_SECURITY_POLICY})

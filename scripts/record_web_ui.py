@@ -1,6 +1,6 @@
-"""Record the server's page as the README's animation. Needs the system's Chromium.
+"""Record the web UI as the README's animation. Needs the system's Chromium.
 
-Usage: python scripts/record_page.py docs/images/page.gif
+Usage: python scripts/record_web_ui.py docs/images/web_ui.gif
 """
 
 import io

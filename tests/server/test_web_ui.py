@@ -1,4 +1,4 @@
-"""The page at /blockserve, in the system's Chromium."""
+"""The web UI at /blockserve, in the system's Chromium."""
 
 import json
 import shutil
