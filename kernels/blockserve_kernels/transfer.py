@@ -77,8 +77,8 @@ def transfer_kernel(
         num_nans += tl.sum((confidences != confidences).to(tl.int32))
         num_by_threshold += tl.sum((confidences >= threshold).to(tl.int32))
         if rule == FACTOR:
-            # The rule stops at the first rank whose confidence is too low. div_rn rounds as PyTorch
-            # does, whereas Triton's `/` is approximate.
+            # Fast-dLLM takes the nth proposal, of rank n - 1, while (n + 1) * (1 - confidence) is
+            # within the factor. div_rn rounds as PyTorch does, whereas Triton's `/` is approximate.
             ranks = _rank(confidences_ptr, num_proposals, confidences, indices, TILE_SIZE)
             can_stop = is_proposal & (ranks > 0)
             min_confidences = 1 - tl.div_rn(threshold, (ranks + 2).to(tl.float32))

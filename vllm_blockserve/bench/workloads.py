@@ -58,7 +58,7 @@ def built_in_requests(
 
 def _random_request(rng: random.Random, workload: str, length_scale: float) -> Request:
     # A seed must give the same requests in every release, so keep the order of the draws.
-    if workload == "mixed":
+    if workload == "mixed":  # Half of its requests are short answers.
         workload = rng.choice(["long-prompt", "short-prompt", "short-answer", "short-answer"])
 
     if workload == "short-answer":

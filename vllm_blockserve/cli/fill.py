@@ -96,6 +96,7 @@ def _add_request(llm: LLM, request_id: str, text: str) -> None:
     template = HOLE.sub(lambda _: mask_token, text.removeprefix(prompt))
     num_tokens = len(tokenizer.encode(template))
     # The whole template is one block, so that its holes are filled in order of confidence.
+    # The default quota is one token a step.
     options = {"template": template, "block_length": num_tokens, "rule": "quota", "watch": True}
     params = SamplingParams(temperature=0, max_tokens=num_tokens, extra_args=options)
     (rendered,) = llm.renderer.render_cmpl([{"prompt": prompt}])

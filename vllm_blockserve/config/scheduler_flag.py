@@ -24,7 +24,7 @@ def add_scheduler_flag(version_problem: str | None) -> None:
         ) -> None:
             if version_problem:
                 parser.error(version_problem)
-            # Another --scheduler-cls is left in place, to be rejected with the other flags.
+            # Another --scheduler-cls is left in place, for engine_args.py to reject.
             namespace.scheduler_cls = namespace.scheduler_cls or SCHEDULER_CLASS
 
     original = EngineArgs.add_cli_args

@@ -12,13 +12,13 @@ from vllm_blockserve.decoding.diffusion import DiffusionState
 from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 from vllm_blockserve.decoding.unmasking import UnmaskingRule
 
-# The guesses, likeliest first. Each has one entry for each step that it looks ahead: the rank, by
-# confidence, of the proposal that this step unmasks. (0, 2) is the best one, then the third best.
+# The guesses, likeliest first. Each has one entry for each step that it looks ahead: which of the
+# last step's unused proposals it unmasks. (0, 2) is the most confident, then the third most.
 GUESSED_RANKS = ((0,), (0, 1), (1,), (0, 1, 2), (0, 2), (2,), (0, 1, 2, 3))
 
 
 class Proposal(NamedTuple):
-    block_index: int
+    index_in_block: int
     token_id: int
     confidence: float
 
@@ -34,6 +34,7 @@ def unused_proposals(
     state: DiffusionState, last_input: SequenceInput, output: BatchOutput, seq_index: int
 ) -> list[Proposal]:
     """The proposals of the request's last step whose positions are still masked."""
+    # The pass may have computed only a sub-block.
     offset = last_input.block_start - state.block_start
     token_ids, confidences = output.proposals(seq_index)
     indices = last_input.mask_indices(state.mask_id)
@@ -60,7 +61,7 @@ def guess_blocks(
             continue
         block = list(state.block)
         for proposal in ranked[:num_extra] + [ranked[num_extra + rank] for rank in ranks]:
-            block[proposal.block_index] = proposal.token_id
+            block[proposal.index_in_block] = proposal.token_id
         guesses.append(BlockGuess(block, state.step + num_steps))
     return guesses
 
@@ -75,6 +76,6 @@ def is_correct_guess(state: DiffusionState, guess: BlockGuess) -> bool:
 
 
 def _num_unmasked_in(rule: UnmaskingRule, steps: range) -> int:
-    if rule.code == codes.QUOTA:
+    if rule.code == codes.QUOTA:  # Its threshold is the number of tokens to unmask.
         return sum(max(int(rule.threshold(step)), 1) for step in steps)
     return len(steps)  # The other rules may unmask more, but one a step is their usual worst.

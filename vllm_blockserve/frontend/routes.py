@@ -57,7 +57,7 @@ def install() -> None:
         """Add the web UI, and the middleware before vLLM's own so that it is the innermost."""
         original(args, app, supported_tasks, model_config)
         if model_config and is_blockserve_model(model_config):
-            add_web_ui_route(app, model_config, has_chat_template_flag=bool(args.chat_template))
+            add_web_ui_route(app, model_config, chat_template_given=bool(args.chat_template))
             max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
             app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
 

@@ -21,11 +21,11 @@ CONTENT_SECURITY_POLICY = (
 )
 
 
-def add_web_ui_route(app: FastAPI, model_config: ModelConfig, has_chat_template_flag: bool) -> None:
+def add_web_ui_route(app: FastAPI, model_config: ModelConfig, chat_template_given: bool) -> None:
     tokenizer = special_tokens.get_tokenizer(model_config)
     mask_text = tokenizer.decode([model_config.hf_config.mask_token_id])
     # vLLM's Mistral tokenizer has no such attribute, and formats chats itself.
-    can_chat = has_chat_template_flag or getattr(tokenizer, "chat_template", True)
+    can_chat = chat_template_given or getattr(tokenizer, "chat_template", True)
 
     document = files(__package__).joinpath("web_ui.html").read_text(encoding="utf-8")
     document = document.replace("{{mode}}", "chat" if can_chat else "fill")

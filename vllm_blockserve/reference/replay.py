@@ -61,7 +61,9 @@ def denoising_steps(reply: DecodedReply, config: ReferenceConfig) -> Iterator[De
         previous_block_start = block_start
 
 
-def step_logits(model: ReferenceModel, dual_cache: bool) -> Callable[[DenoisingStep], Tensor]:
+def make_step_logits_fn(
+    model: ReferenceModel, dual_cache: bool
+) -> Callable[[DenoisingStep], Tensor]:
     """Return a function that computes a step's logits. Call it on one reply's steps, in order.
 
     With `dual_cache`, only a block's first step computes the whole sequence, as in the engine.

@@ -15,6 +15,7 @@ class Batch:
     def __init__(self, requests: Iterable[BlockRequest] = ()) -> None:
         self.requests = list(requests)
         states = [request.state for request in self.requests]
+        # An upper bound. It counts guidance, but not drafts, which take what is left over.
         self.num_tokens = sum([state.max_tokens_per_pass for state in states])
         self.max_padded_len = max([state.padded_len for state in states], default=0)
         self.lora_ids = {state.lora_id for state in states} - {NO_LORA}

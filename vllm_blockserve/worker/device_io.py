@@ -29,27 +29,29 @@ def typed_views(
 
 
 class PendingUpload:
-    """One pass's copy to the device: the start of a byte buffer, and arrays added behind it."""
+    """One pass's copy to the device: the inputs already in a buffer, and arrays added after."""
 
     def __init__(
-        self, buffer: CpuGpuBuffer, num_bytes: int, allocate: Callable[[int], CpuGpuBuffer]
+        self, buffer: CpuGpuBuffer, num_bytes_filled: int, allocate: Callable[[int], CpuGpuBuffer]
     ) -> None:
         self._buffer = buffer
-        self._num_bytes = num_bytes
+        self._num_bytes_filled = num_bytes_filled
         self._allocate = allocate
         self._full_buffers: list[tuple[CpuGpuBuffer, int]] = []
 
     def add(self, array: np.ndarray) -> Tensor:
         """Return a device tensor that will hold the array's values after `send`."""
         num_bytes = round_up(array.nbytes, ALIGNMENT)
-        if self._num_bytes + num_bytes > len(self._buffer.np):
+        if self._num_bytes_filled + num_bytes > len(self._buffer.np):
             # This is rare, so a temporary buffer and a further copy will do.
-            self._full_buffers.append((self._buffer, self._num_bytes))
+            self._full_buffers.append((self._buffer, self._num_bytes_filled))
             self._buffer = self._allocate(max(num_bytes, EXTRA_BYTES))
-            self._num_bytes = 0
-        on_host, on_device = typed_views(self._buffer, self._num_bytes, array.size, array.dtype)
+            self._num_bytes_filled = 0
+        on_host, on_device = typed_views(
+            self._buffer, self._num_bytes_filled, array.size, array.dtype
+        )
         on_host[:] = array.ravel()
-        self._num_bytes += num_bytes
+        self._num_bytes_filled += num_bytes
         return on_device if array.ndim == 1 else on_device.view(array.shape)
 
     def add_optional(self, array: np.ndarray | None) -> Tensor | None:
@@ -58,7 +60,7 @@ class PendingUpload:
     def send(self) -> None:
         for buffer, num_bytes in self._full_buffers:
             upload(buffer, num_bytes)
-        upload(self._buffer, self._num_bytes)
+        upload(self._buffer, self._num_bytes_filled)
 
 
 def upload(buffer: CpuGpuBuffer, num_bytes: int) -> None:

@@ -19,7 +19,7 @@ from vllm_blockserve.cli.check.verdict import Status, Verdict
 from vllm_blockserve.reference.base import ReferenceModel
 from vllm_blockserve.reference.config import AttentionKind
 from vllm_blockserve.reference.loader import load_reference_model
-from vllm_blockserve.reference.replay import DenoisingStep, step_logits
+from vllm_blockserve.reference.replay import DenoisingStep, make_step_logits_fn
 from vllm_blockserve.reference.transformers_model import CannotCompareError, TransformersModel
 from vllm_blockserve.tools import machine
 from vllm_blockserve.worker.cpu.matmul import float32_copies_fit, matmul_dtype
@@ -116,7 +116,9 @@ def _engine_logprobs(replies: list[Reply]) -> Logprobs:
 
 def _replay_on_reference(model: ReferenceModel, replies: list[Reply], dual_cache: bool) -> Logprobs:
     return _replay(
-        replies, lambda: step_logits(model, dual_cache=dual_cache), model.config.mask_token_id
+        replies,
+        lambda: make_step_logits_fn(model, dual_cache=dual_cache),
+        model.config.mask_token_id,
     )
 
 

@@ -16,7 +16,7 @@ class FastDLLMConfig(ModelFamily, Qwen2Config):
     required_fields = {"use_sliding_window": False}
     scheme = SubBlocks()
     logit_shift = 1
-    strict_threshold = True
+    strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     ignores_generation_config = True
     mask_tokens = ("|<MASK>|",)
     end_of_turn = "<|im_end|>"

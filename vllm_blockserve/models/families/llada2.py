@@ -16,7 +16,7 @@ class LLaDA2Config(ModelFamily, PretrainedConfig):
     vllm_model = "vllm.model_executor.models.bailing_moe:BailingMoeV2ForCausalLM"
     required_fields = {"use_sliding_window": False}
     scheme = BlockCausal()
-    strict_threshold = True
+    strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     supports_editing = True
     mask_tokens = ("<|mask|>",)
     end_of_turn = "<|role_end|>"

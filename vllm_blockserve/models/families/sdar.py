@@ -14,7 +14,7 @@ class SDARConfig(ModelFamily, Qwen3Config):
     vllm_model = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
     required_fields = {"use_sliding_window": False}
     scheme = BlockCausal()
-    strict_threshold = True
+    strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     ignores_generation_config = True
     mask_tokens = ("<|MASK|>",)
     end_of_turn = "<|im_end|>"

@@ -60,12 +60,14 @@ def _run_passes(dummy_runs: DummyRuns, max_capture_size: int) -> dict[str, np.nd
     # One token short of a block, so that a graph has to pad.
     block_length = max(min(dummy_runs.block_length, max_capture_size) - 1, 1)
     num_pages_per_seq = cdiv(CONTEXT_LEN + block_length, dummy_runs.page_size)
-    num_seqs_in_kv_cache = (dummy_runs.num_pages - 1) // num_pages_per_seq
+    num_usable_pages = dummy_runs.num_pages - 1  # Page 0 is vLLM's null block.
+    num_seqs_in_kv_cache = num_usable_pages // num_pages_per_seq
     num_seqs = max(min(MAX_NUM_SEQS, max_capture_size // block_length, num_seqs_in_kv_cache), 1)
 
     refresh = dummy_runs.make_batch(num_seqs, CONTEXT_LEN, block_length, refresh=True, seed=1)
-    denoise = dummy_runs.make_batch(len(refresh.sequences), CONTEXT_LEN, block_length, seed=2)
-    denoise.pages_to_zero = []
+    num_seqs = len(refresh.sequences)  # The token budget may have held fewer.
+    denoise = dummy_runs.make_batch(num_seqs, CONTEXT_LEN, block_length, seed=2)
+    denoise.pages_to_zero = []  # Keep the KV that the refresh wrote.
     vocab_size = dummy_runs.runner.vocab_size
     token_ids = range(0, vocab_size, max(vocab_size // NUM_LOGPROBS, 1))
     with_logprobs = RequestSampling(num_logprobs=0, logprob_token_ids=token_ids)
