@@ -232,6 +232,15 @@ PATCHES = [
         "if the user names it in `VLLM_PLUGINS`.",
         removed_by="Endpoint plugins that a model can turn on.",
     ),
+    Patch(
+        file="frontend/json_booleans.py",
+        targets=[
+            "vllm.entrypoints.openai.chat_completion.protocol:ChatCompletionRequest.model_validate"
+        ],
+        reason="Keeps `true` and `false` from becoming numbers in the options of a batch's chats. "
+        "Only BlockServe's keys are touched.",
+        removed_by="`vllm_xargs` taking booleans.",
+    ),
     # Outputs and metrics
     Patch(
         file="frontend/extra_outputs.py",

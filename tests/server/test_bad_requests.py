@@ -7,6 +7,7 @@ from vllm import envs
 
 MESSAGES = user_message("Count up from 1 to 80.")
 TOOL = {"type": "function", "function": {"name": "one", "parameters": {"type": "object"}}}
+SCORING = {"logprobs": 0, "vllm_xargs": {"continuation": [9, 10, 11, 12]}}
 
 # Each is a request's fields, and a part of its error message. The server's max_model_len is 512.
 BAD_COMPLETIONS = [
@@ -21,6 +22,13 @@ BAD_COMPLETIONS = [
     ({"max_tokens": 256, "vllm_xargs": {"steps": 8, "threshold": 0.9}}, "steps=8"),
     ({"suffix": "b", "vllm_xargs": {"template": [MASK]}}, "suffix"),
     ({"suffix": " fox" * 500, "max_tokens": 64}, "max_model_len is 512"),
+    ({"vllm_xargs": {"template": [MASK, True]}}, "template=[5, True] is not valid"),
+    ({"vllm_xargs": {"dynamic_threshold": 0.9}}, "did you mean 'threshold'"),
+    ({"topk": 5}, "send it as top_k"),
+    # Sampling parameters beside a continuation. At temperature 0, vLLM would reset top_k.
+    (SCORING | {"stop_token_ids": [10]}, "stop_token_ids is not supported with continuation"),
+    (SCORING | {"repetition_penalty": 1.2}, "drop repetition_penalty=1.2"),
+    (SCORING | {"top_k": 5}, "drop top_k=5"),
     # Features that are not supported.
     ({"prompt_logprobs": 1}, "prompt_logprobs"),
     ({"echo": True, "logprobs": 1}, "echo with logprobs"),

@@ -16,6 +16,7 @@ from vllm_blockserve.decoding.options import (
     SERVER_OPTION_SPECS,
     OptionError,
     RequestOptions,
+    ignored_defaults,
     parse_request_options,
     parse_server_options,
     with_implied_options,
@@ -67,6 +68,10 @@ def test_a_loosely_spelled_value_gets_the_declared_type(name, spelled, value):
         ("block_length", [32], "a whole number from 1 to 1000000"),
         ("threshold", 1.5, "a number from 0 to 1"),
         ("threshold", "nan", "a number from 0 to 1"),
+        ("threshold", False, "a number from 0 to 1"),
+        ("threshold", np.True_, "a number from 0 to 1"),
+        ("guidance", True, "a number from 0 to 100"),
+        ("editing_threshold", True, "a number from 0 to 1 or 'none'"),
         ("factor", float("inf"), "a number from 0 to 1000"),
         ("cache", "all", "one of dual, prefix, none"),
         ("suffix", -1, "'full' or a whole number from 0 to 1000000"),
@@ -105,6 +110,14 @@ def test_none_leaves_the_default():
     assert parse({"threshold": None}, threshold=0.7).threshold == 0.7
 
 
+@pytest.mark.parametrize("off", [False, "false", "None"])
+@pytest.mark.parametrize(
+    ("name", "value"), [("editing_threshold", None), ("guidance", 0), ("suffix", 0)]
+)
+def test_a_request_can_switch_a_default_off(name, value, off):
+    assert getattr(parse({name: off}, **{name: 1}), name) == value
+
+
 # Names
 
 
@@ -112,8 +125,72 @@ def test_a_name_may_have_any_letter_case():
     assert parse({"Block_Length": 16}).block_length == 16
 
 
-def test_another_plugins_key_is_left_alone():
-    assert parse({"trace_header": "abc"}) == DEFAULT_OPTIONS
+OTHER_PLUGINS_KEYS = """
+    trace_header role batch patch match port actor factory stops sampler cached kernel draft
+    policy_id template_id sample_id rule_set cache_key threshold_ms max_wait_ms decode_worker
+    session_id block_ids num_tokens prefix
+"""
+TYPOS = {
+    "block_length": "block-length blockLength block_len blok_lenght",
+    "rule": "rul rules rlue",
+    "threshold": "treshold thresold threshhold thresh hreshold",
+    "steps": "step stpes stepss",
+    "factor": "facter",
+    "suffix": "sufix",
+    "cache": "cahce cashe",
+    "guidance": "guidence",
+    "end_tokens": "end_token",
+    "refresh_interval": "refresh_int",
+    "watch": "wacth",
+}
+# From JetEngine, LMDeploy, SGLang, dInfer, the dllm library and vLLM's own diffusion sampler.
+OTHER_ENGINES_NAMES = {
+    "dynamic_threshold": "threshold",
+    "topk": "top_k",
+    "topp": "top_p",
+    "stop_words": "stop_token_ids",
+    "dllm_block_length": "block_length",
+    "dllm_unmasking_strategy": "rule",
+    "dllm_denoising_steps": "steps",
+    "dllm_confidence_threshold": "threshold",
+    "edit_threshold": "editing_threshold",
+    "max_post_edit_steps": "max_post_steps",
+    "gen_len": "max_tokens",
+    "low_threshold": "not offered",
+    "prefix_look": "refresh_interval",
+    "stochastic_transfer": "random orders",
+    "suppress_tokens": "logit_bias",
+    "right_shift_logits": "logit shift",
+    "diffusion_max_steps": "steps",
+}
+
+
+@pytest.mark.parametrize("key", OTHER_PLUGINS_KEYS.split())
+def test_another_plugins_key_is_left_alone(key):
+    assert parse({key: "abc"}) == DEFAULT_OPTIONS
+    assert spelling.advice_for_http_field(key, OPTION_SPECS) is None
+
+
+@pytest.mark.parametrize(
+    ("typo", "name"), [(typo, name) for name, typos in TYPOS.items() for typo in typos.split()]
+)
+def test_a_typo_is_told_the_right_name(typo, name):
+    with pytest.raises(OptionError, match=f"did you mean '{name}'"):
+        parse({typo: 1})
+
+
+@pytest.mark.parametrize(("name", "advice"), OTHER_ENGINES_NAMES.items())
+def test_another_engines_name_is_told_what_to_send(name, advice):
+    with pytest.raises(OptionError, match=f"is not an option; .*{advice}"):
+        parse({name: 1})
+
+    assert advice in spelling.advice_for_http_field(name, OPTION_SPECS)
+
+
+def test_another_engines_switch_may_be_off():
+    switches = {"stochastic_transfer": False, "suppress_tokens": [], "alg_temp": None}
+
+    assert parse(switches) == DEFAULT_OPTIONS
 
 
 @pytest.mark.parametrize(
@@ -148,6 +225,17 @@ def test_a_wrong_name_is_rejected_with_advice(extra_args, parameter, message):
 )
 def test_advice_for_an_unknown_http_field(field, advice):
     assert spelling.advice_for_http_field(field, OPTION_SPECS) == advice
+
+
+@pytest.mark.parametrize(
+    ("container", "advice"),
+    [
+        ("sampling_params.extra_args", 'as in "sampling_params": {"extra_args": {"steps": ...}}'),
+        (None, "this route takes no options; send steps in vllm_xargs on another route"),
+    ],
+)
+def test_the_advice_names_the_routes_own_fields(container, advice):
+    assert spelling.advice_for_http_field("steps", OPTION_SPECS, container).endswith(advice)
 
 
 # Options together
@@ -229,6 +317,24 @@ def test_a_request_option_on_the_server_replaces_the_familys_default():
 def test_a_bad_server_option_is_rejected(additional_config, message):
     with pytest.raises(OptionError, match=message):
         parse_server_options(additional_config)
+
+
+@pytest.mark.parametrize(
+    ("given", "ignored"),
+    [
+        ({"steps": 8}, ["steps"]),
+        ({"factor": 2, "confidence_top_p": 0.5}, ["factor", "confidence_top_p"]),
+        ({"rule": "quota", "steps": 8, "threshold": 0.5}, ["threshold"]),
+        ({"rule": "dream", "block_length": 8, "cache": "prefix"}, ["block_length", "cache"]),
+        ({"max_post_steps": 4}, ["max_post_steps"]),
+        ({"threshold": 0.5, "samples": 8, "policy": "cycle"}, []),
+    ],
+)
+def test_the_defaults_with_no_effect_are_found(given, ignored):
+    additional_config = {"blockserve": given}
+    defaults = parse_server_options(additional_config).defaults
+
+    assert list(ignored_defaults(additional_config, defaults)) == ignored
 
 
 # The declarations

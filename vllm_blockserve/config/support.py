@@ -123,6 +123,9 @@ SAMPLING_PARAMS = [
     rejected("a position is routed to experts anew in each step", ["routed_experts_prompt_start"]),
 ]
 
+# vLLM resets these at temperature 0. Each has the values with which it filters nothing.
+SAMPLING_FILTERS: dict[str, tuple[float, ...]] = {"top_k": (0, -1), "top_p": (1,), "min_p": (0,)}
+
 # The fields of the OpenAI request classes that are not sampling parameters of the same name.
 HTTP_FIELDS = [
     works("Holds the request options.", ["vllm_xargs"]),

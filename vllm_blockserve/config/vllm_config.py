@@ -1,12 +1,15 @@
 """Checks and completes a diffusion model's `VllmConfig`: scheduler, worker, attention, graphs."""
 
 from vllm.config import AttentionConfig, ParallelConfig, VllmConfig
+from vllm.logger import init_logger
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
 from vllm_blockserve import compat, patches
 from vllm_blockserve.config.scheduler_flag import SCHEDULER_CLASS
+from vllm_blockserve.config.support import SAMPLING_FILTERS
+from vllm_blockserve.decoding.options import DEFAULT_OPTIONS, RequestOptions, ignored_defaults
 from vllm_blockserve.models.family import (
     ATTENTION_BACKENDS,
     get_model_spec,
@@ -17,6 +20,8 @@ from vllm_blockserve.models.family import (
 )
 from vllm_blockserve.worker import sliding_window
 from vllm_blockserve.worker.cpu.kv_cache_size import set_default_kv_cache_size
+
+logger = init_logger("vllm.blockserve")
 
 WORKER_CLASS = "vllm_blockserve.worker.worker.BlockWorker"
 # With more tokens than this, kernel launches are too small a part of a pass to be worth a graph.
@@ -33,6 +38,7 @@ class DiffusionModelConfig(VerifyAndUpdateConfig):
             raise patches.NotRunError(patches.PARSE_CONFIG)
         default_options = get_server_options(vllm_config).defaults
         get_model_spec(vllm_config).validate_options(default_options)
+        _warn_about_ignored_defaults(vllm_config, default_options)
         if not (current_platform.is_cpu() or current_platform.is_cuda_alike()):
             raise unsupported_error(f"the {current_platform.device_name} platform")
 
@@ -49,6 +55,26 @@ class DiffusionModelConfig(VerifyAndUpdateConfig):
         if current_platform.is_cpu():
             set_default_kv_cache_size(vllm_config)
         patches.record_run(model_config, patches.UPDATE_CONFIG)
+
+
+def _warn_about_ignored_defaults(vllm_config: VllmConfig, defaults: RequestOptions) -> None:
+    reasons = ignored_defaults(vllm_config.additional_config, defaults)
+    values = {name: getattr(defaults, name) for name in reasons}
+
+    family = vllm_config.model_config.hf_config
+    cannot_score = "continuation" in family.scheme.unsupported_options
+    if cannot_score and defaults.samples != DEFAULT_OPTIONS.samples:
+        reasons["samples"] = f"for {family.title}, which can't score a continuation; drop it"
+        values["samples"] = defaults.samples
+
+    sampling = vllm_config.model_config.override_generation_config
+    for name, neutral_values in SAMPLING_FILTERS.items():
+        if sampling.get("temperature") == 0 and sampling.get(name) not in (None, *neutral_values):
+            reasons[name] = "at the default temperature of 0; set a temperature or drop it"
+            values[name] = sampling[name]
+
+    for name, reason in reasons.items():
+        logger.warning_once(f"The server's default {name}={values[name]!r} has no effect {reason}")
 
 
 def _configure_attention(attention_config: AttentionConfig, uses_sliding_window: bool) -> None:

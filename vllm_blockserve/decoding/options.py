@@ -35,19 +35,35 @@ class RequestOptions:
         32,
         bounds=(1, MAX_COUNT),
         help="How many tokens are denoised together. At most `max_model_len` and the token budget.",
-        suggest_for=("block_size", "bd_size"),
+        suggest_for=(
+            "block_size",
+            "bd_size",
+            "dllm_block_length",
+            "diffusion_block_length",
+            "diffusion_canvas_length",
+        ),
     )
     rule: Literal["threshold", "quota", "factor", "dream"] = option(
         "threshold",
         help="The unmasking rule: which masks a step unmasks. `dream` is Dream's own sampler.",
-        suggest_for=("remasking", "remasking_strategy", "alg", "algorithm"),
+        suggest_for=(
+            "remasking",
+            "remasking_strategy",
+            "alg",
+            "algorithm",
+            "unmasking_strategy",
+            "dllm_unmasking_strategy",
+            "dllm_algorithm",
+            "diffusion_algorithm",
+            "parallel_decoding",
+        ),
     )
     threshold: float = option(
         0.9,
         bounds=(0, 1),
         help="Unmask every position that is this confident, and always the most confident one.",
         only_for_rules=("threshold",),
-        suggest_for=("confidence_threshold",),
+        suggest_for=("confidence_threshold", "dynamic_threshold", "dllm_confidence_threshold"),
     )
     steps: int | None = option(
         None,
@@ -55,7 +71,16 @@ class RequestOptions:
         help="Under `quota`, the steps for each block: at most `block_length`, the default. Under "
         "`dream`, the steps for the whole reply: by default `max_tokens`.",
         only_for_rules=("quota", "dream"),
-        suggest_for=("num_steps", "diffusion_steps", "denoising_steps"),
+        suggest_for=(
+            "num_steps",
+            "diffusion_steps",
+            "denoising_steps",
+            "n_steps",
+            "steps_per_block",
+            "denoising_steps_per_block",
+            "dllm_denoising_steps",
+            "diffusion_max_steps",
+        ),
     )
     factor: float = option(
         1.0,
@@ -68,6 +93,7 @@ class RequestOptions:
         bounds=(0, MAX_COUNT),
         help="How many masks the model sees after the current block. `full` reaches to "
         "`max_tokens`, rounded up to whole blocks.",
+        can_be_off=True,
     )
     cache: Literal["dual", "prefix", "none"] = option(
         "dual",
@@ -79,6 +105,7 @@ class RequestOptions:
         "probability",
         help="The confidence metric: the proposed token's probability, the highest probability "
         "less the second, or negative entropy (under `quota` and `dream` only).",
+        suggest_for=("margin_confidence", "neg_entropy"),
     )
     refresh_interval: int = option(
         1,
@@ -91,11 +118,12 @@ class RequestOptions:
         bounds=(1, MAX_COUNT),
         help="A block is unmasked from the left, in sub-blocks of this size. It must divide "
         "`block_length`. By default 8 if that does, or else the whole block.",
-        suggest_for=("small_block_size",),
+        suggest_for=("small_block_size", "sub_block_size"),
     )
     sub_block_cache: bool = option(
         False,
-        help="Most steps compute only the current sub-block. This is approximate.",
+        help="Most steps compute only the current sub-block. This is approximate, and a "
+        "reset of running requests can change the reply.",
         suggest_for=("use_block_cache",),
     )
     editing_threshold: float | None = option(
@@ -103,18 +131,24 @@ class RequestOptions:
         bounds=(0, 1),
         help="A step also replaces an unmasked token if its new proposal is more confident than "
         "this. The reply then streams in whole blocks.",
+        can_be_off=True,
+        off_value=None,
+        suggest_for=("edit_threshold",),
     )
     max_post_steps: int = option(
         16,
         bounds=(0, 1024),
         help="The most editing steps for a block that has no mask left.",
+        can_be_off=True,
         requires="editing_threshold",
+        suggest_for=("max_post_edit_steps",),
     )
     guidance: float = option(
         0.0,
         bounds=(0, 100),
         help="The scale of classifier-free guidance. Each step also computes the sequence with "
         "its prompt masked.",
+        can_be_off=True,
         affects_scoring=True,
         suggest_for=("cfg", "cfg_scale", "guidance_scale"),
     )
@@ -134,12 +168,14 @@ class RequestOptions:
         None,
         bounds=(0, MAX_COUNT),
         help="The top-k filter for confidences, also at temperature 0. By default `top_k`.",
+        can_be_off=True,
         only_for_rules=("dream",),
     )
     template: tuple[int, ...] | None = option(
         None,
         bounds=(1, MAX_COUNT),
         help="The reply, with a mask for each token to fill in. It may also be sent as text.",
+        suggest_for=("diffusion_seed_canvas", "diffusion_pinned"),
         per_request_only=True,
     )
     continuation: tuple[int, ...] | None = option(
@@ -155,11 +191,12 @@ class RequestOptions:
         help="The number of Monte Carlo samples for that estimate, each a forward pass.",
         requires="continuation",
         affects_scoring=True,
-        suggest_for=("mc_num",),
+        suggest_for=("mc_num", "num_samples", "n_samples"),
     )
     decode_order: bool = option(
         False,
         help="Also return, for each token, the step that unmasked it.",
+        suggest_for=("output_history", "decoding_order"),
         per_request_only=True,
     )
     watch: bool = option(
@@ -205,7 +242,7 @@ class ServerOptions:
 
 
 REQUEST_OPTION_SPECS = collect_specs(RequestOptions)
-SERVER_OPTION_SPECS = collect_specs(ServerOptions)
+SERVER_OPTION_SPECS = collect_specs(ServerOptions, server_only=True)
 OPTION_SPECS = REQUEST_OPTION_SPECS | SERVER_OPTION_SPECS
 
 # With these, every pass computes the whole sequence.
@@ -230,9 +267,14 @@ def unknown_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
 
 
 def parse_request_options(
-    extra_args: Mapping[str, Any] | None, defaults: RequestOptions
+    extra_args: Mapping[str, Any] | None, defaults: RequestOptions, is_constrained: bool = False
 ) -> RequestOptions:
-    """Apply a request's `extra_args` to the server's defaults."""
+    """Apply a request's `extra_args` to the server's defaults.
+
+    `is_constrained` says that it has a grammar or bad words, which switch default editing off.
+    """
+    if is_constrained:
+        defaults = replace(defaults, editing_threshold=None)
     if not extra_args:
         return defaults
     _check_request_keys(extra_args)
@@ -249,6 +291,8 @@ def parse_request_options(
             raise OptionError(name, f"{name}={value!r:.80} has no effect {reason}")
     if "steps" not in values:
         options = _adapt_default_steps(options, defaults)
+    if is_constrained and options.editing_threshold == 1:  # No confidence is above 1.
+        options = replace(options, editing_threshold=None)
     return options
 
 
@@ -277,6 +321,21 @@ def parse_server_options(
             "sort", "sort=true has no effect under policy='step'; set policy='cycle' or drop it"
         )
     return options
+
+
+def ignored_defaults(additional_config: Any, defaults: RequestOptions) -> dict[str, str]:
+    """The server's own defaults that its others leave with no effect, each with the reason.
+
+    They are no error, since a request may set the option that they depend on.
+    """
+    reasons = {}
+    for name in _validate_values(_find_server_options(additional_config)):
+        spec = OPTION_SPECS[name]
+        if spec.server_only or spec.affects_scoring:  # No server scores by default.
+            continue
+        if reason := _why_no_effect(name, defaults):
+            reasons[name] = reason
+    return reasons
 
 
 def _validate_values(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -312,7 +371,7 @@ def _check_request_keys(extra_args: Mapping[str, Any]) -> None:
                 key,
                 f"a request's options go directly in vllm_xargs or extra_args, not under {key!r}",
             )
-        if advice := spelling.advice_for_key(key, OPTION_SPECS, spelling.SHARED_KEY_SIMILARITY):
+        if advice := spelling.advice_for_key(key, extra_args[key], OPTION_SPECS):
             raise OptionError(key, f"{key!r:.80} is not an option; {advice}")
 
 
@@ -323,7 +382,8 @@ def _why_no_effect(name: str, options: RequestOptions) -> str | None:
         return "on the score of a continuation; drop it"
     if spec.only_for_rules and options.rule not in spec.only_for_rules:
         return f"under rule={options.rule!r}; set rule={spec.only_for_rules[0]!r} or drop it"
-    if spec.requires and getattr(options, spec.requires) is None:
+    is_off = spec.can_be_off and getattr(options, name) == spec.off_value
+    if spec.requires and getattr(options, spec.requires) is None and not is_off:
         return f"without {spec.requires}; set that or drop it"
     # `with_implied_options` would overwrite the rest.
     if options.rule == "dream" and (name == "block_length" or name in NO_CACHE_OPTIONS):
@@ -352,7 +412,7 @@ def _find_server_options(additional_config: Any) -> Mapping[str, Any]:
     for key in additional_config:
         if key == CONFIG_KEY:
             continue
-        is_typo = spelling.closest_name(key, [CONFIG_KEY], spelling.SHARED_KEY_SIMILARITY)
+        is_typo = spelling.closest_name(key, [CONFIG_KEY], spelling.CONFIG_KEY_SIMILARITY)
         if is_typo or normalize_name(key) in OPTION_SPECS:
             raise OptionError(
                 key,
@@ -372,7 +432,11 @@ def _check_server_keys(given: Mapping[str, Any]) -> None:
     if not unknown:
         return
     key = unknown[0]
-    advice = spelling.advice_for_key(key, OPTION_SPECS, spelling.SERVER_OPTION_SIMILARITY)
-    if advice is None:
+    advice = spelling.advice_for_key(key, given[key], OPTION_SPECS)
+    # No other plugin has keys here, so a looser likeness will do.
+    closest = spelling.closest_name(key, OPTION_SPECS, spelling.SERVER_OPTION_SIMILARITY)
+    if advice is None and closest:
+        advice = f"did you mean {closest!r}?"
+    elif advice is None:
         advice = f"the options are {', '.join(OPTION_SPECS)}"
     raise OptionError(key, f"{key!r} is not a blockserve option; {advice}")

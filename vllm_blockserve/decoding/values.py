@@ -16,6 +16,7 @@ from pydantic import BeforeValidator, Field, StrictBool, StrictInt, TypeAdapter
 T = TypeVar("T")
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_SPELLINGS_OF_OFF = ("false", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,10 @@ class OptionSpec:
     help: str
     # The least and the greatest number, or length of a list.
     bounds: tuple[int, int] | None = None
-    # What the authors' samplers call it. A user who sends one of these is told the right name.
+    # Whether `false` and "none" switch it off.
+    can_be_off: bool = False
+    off_value: int | None = 0  # What they then stand for.
+    # What other samplers call it. A user who sends one of these is told the right name.
     suggest_for: tuple[str, ...] = ()
 
     # A request that sets an option to no effect is rejected.
@@ -36,14 +40,23 @@ class OptionSpec:
     affects_scoring: bool = False  # Whether it has an effect beside `continuation`.
 
     per_request_only: bool = False  # Whether a server may not set a default for it.
+    server_only: bool = False
 
     @property
     def allowed(self) -> str:
         """The values that the option takes, in words."""
-        return " or ".join(form.description for form in self._forms)
+        descriptions = [form.description for form in self._forms]
+        if self.can_be_off and self.off_value is None:  # No number does the same.
+            descriptions.append("'none'")
+        return " or ".join(descriptions)
 
     def validate(self, value: Any) -> Any:
         """Convert the value to the option's type, or raise pydantic's ValidationError."""
+        is_word = isinstance(value, bool | str)
+        if self.can_be_off and is_word and normalize_name(value) in _SPELLINGS_OF_OFF:
+            if self.off_value is None:
+                return None
+            value = self.off_value
         return self._adapter.validate_python(value)
 
     @functools.cached_property
@@ -63,10 +76,12 @@ def option(default: T, **declaration: Any) -> T:
     return dataclasses.field(default=default, metadata={"option": declaration})
 
 
-def collect_specs(options_class: type) -> dict[str, OptionSpec]:
-    """The options that a dataclass declares, by name."""
+def collect_specs(options_class: type, **shared: Any) -> dict[str, OptionSpec]:
+    """The options that a dataclass declares, by name. `shared` is added to each declaration."""
     return {
-        field.name: OptionSpec(type=field.type, default=field.default, **field.metadata["option"])
+        field.name: OptionSpec(
+            type=field.type, default=field.default, **field.metadata["option"], **shared
+        )
         for field in dataclasses.fields(options_class)
         if "option" in field.metadata
     }
@@ -123,7 +138,8 @@ def _to_choice(value: Any) -> str | None:
 
 
 def _to_number(value: Any) -> float | None:
-    if isinstance(value, bool):
+    dtype_name = str(getattr(value, "dtype", ""))  # Of an array or a tensor.
+    if isinstance(value, bool) or dtype_name.endswith("bool"):
         return None
     try:
         return float(value)

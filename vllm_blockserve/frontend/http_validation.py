@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 
-from vllm_blockserve.decoding import spelling
+from vllm_blockserve.config.support import SAMPLING_FILTERS
+from vllm_blockserve.decoding import sampler_names, spelling
 from vllm_blockserve.decoding.options import MAX_EXTRA_ARGS, OPTION_SPECS
 from vllm_blockserve.decoding.values import normalize_name
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.errors import RequestError, not_supported
+from vllm_blockserve.frontend.scoring_validation import validate_distribution_is_unchanged
 from vllm_blockserve.frontend.templates import tokenize_template
 from vllm_blockserve.frontend.validation import REJECTED_HTTP_FIELDS
 
 if TYPE_CHECKING:
     from vllm.entrypoints.serve.engine.serving import BaseServing
+
+logger = init_logger("vllm.blockserve")
 
 # The pydantic model of any route's body. These classes share few fields, hence each `getattr`.
 RequestModel = Any
@@ -34,6 +39,7 @@ def validate_and_translate(
     """`sent_fields` is the part of the body that has at least the fields unknown to `request`."""
     _validate_supported_fields(request)
     _validate_unknown_fields(request, sent_fields)
+    _validate_sampling_fields(serving, request, sent_fields)
     _handle_tools(serving, request)
     _validate_num_choices(serving, request)
     if getattr(request, "echo", False) and getattr(request, "logprobs", None) is False:
@@ -64,7 +70,7 @@ def _validate_unknown_fields(request: RequestModel, sent_fields: dict[str, Any])
     limits.validate_size("the request", len(unknown), MAX_EXTRA_ARGS, "unknown fields")
 
     for name, value in unknown.items():
-        if value is None:
+        if sampler_names.asks_for_nothing(name, value):
             continue
         advice = _advice_for_unknown_field(request, name)
         if advice:
@@ -78,18 +84,64 @@ def _advice_for_unknown_field(request: RequestModel, name: str) -> str | None:
     if is_batch and (name == "vllm_xargs" or name in SAMPLING_FIELDS):
         return None
 
-    advice = spelling.advice_for_http_field(name, OPTION_SPECS)
-    if name in OPTION_CONTAINERS:
-        advice = 'options go directly in "vllm_xargs"'
-    elif name in SAMPLING_FIELDS and not advice:
-        advice = "this route does not take it"
-
     known_fields = type(request).model_fields
-    if not advice or is_batch or "vllm_xargs" in known_fields:
-        return advice
-    if "sampling_params" in known_fields:
-        return advice.replace("vllm_xargs", "sampling_params.extra_args")
-    return advice.replace("vllm_xargs", "vllm_xargs on another route")
+    container = None
+    if is_batch or "vllm_xargs" in known_fields:
+        container = "vllm_xargs"
+    elif "sampling_params" in known_fields:
+        container = "sampling_params.extra_args"
+
+    if name in OPTION_CONTAINERS:
+        if container is None:
+            return "this route takes no options; send them in vllm_xargs on another route"
+        return f'options go directly in "{container}"'
+    advice = spelling.advice_for_http_field(name, OPTION_SPECS, container)
+    if name in SAMPLING_FIELDS and not advice:
+        return "this route does not take it"
+    return advice
+
+
+def _validate_sampling_fields(
+    serving: BaseServing, request: RequestModel, sent_fields: dict[str, Any]
+) -> None:
+    """At temperature 0 vLLM resets the filters, so `SamplingParams` no longer shows them."""
+    fields = sent_fields.get("sampling_params")
+    if isinstance(fields, dict):
+        options = fields.get("extra_args")
+    else:
+        fields = {name: getattr(request, name, None) for name in ("temperature", *SAMPLING_FILTERS)}
+        options = getattr(request, "vllm_xargs", None)
+    filters = {name: fields.get(name) for name in SAMPLING_FILTERS}
+    server_defaults = getattr(serving, "default_sampling_params", {})
+    if _has_continuation(options):
+        validate_distribution_is_unchanged(filters, server_defaults)
+        return
+    if "temperature" not in type(request).model_fields:
+        return  # Such a route does not fill in the default temperature.
+
+    temperature = fields.get("temperature")
+    is_greedy = (server_defaults.get("temperature") if temperature is None else temperature) == 0
+    do_sample = sent_fields.get("do_sample")  # transformers' switch, which vLLM ignores.
+    if do_sample is not None and bool(do_sample) == is_greedy:
+        logger.warning_once(
+            "A request's do_sample is ignored, and disagrees with its temperature; send a "
+            "temperature above 0 to sample, and 0 not to"
+        )
+    if not is_greedy:
+        return
+    for name, value in filters.items():
+        if value not in (None, *SAMPLING_FILTERS[name]):
+            logger.warning_once(
+                "A request's %s has no effect at temperature 0, which is the default for "
+                "diffusion models; send a temperature above 0 to sample",
+                name,
+            )
+
+
+def _has_continuation(options: Any) -> bool:
+    if not isinstance(options, dict) or len(options) > MAX_EXTRA_ARGS:
+        return False  # A later check rejects these.
+    return any(normalize_name(key) == "continuation" and options[key] for key in options)
 
 
 def _handle_tools(serving: BaseServing, request: RequestModel) -> None:

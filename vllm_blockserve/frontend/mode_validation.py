@@ -1,13 +1,18 @@
 """Checks that infilling, scoring, guidance and watching agree with the sampling parameters."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from vllm.logger import init_logger
 from vllm.sampling_params import RequestOutputKind, SamplingParams
 
 from vllm_blockserve.decoding.diffusion import final_seq_len
 from vllm_blockserve.decoding.model_spec import ModelSpec
 from vllm_blockserve.decoding.options import RequestOptions, with_implied_options
 from vllm_blockserve.frontend.errors import RequestError, not_supported
+from vllm_blockserve.frontend.scoring_validation import SCORING_SAMPLES_NOTHING, validate_scoring
 
-SCORING_SAMPLES_NOTHING = "a continuation is scored, and no token is sampled"
+logger = init_logger("vllm.blockserve")
 
 # These parameters constrain the output, which is then unmasked from left to right.
 CONSTRAINT_PARAMS = ("structured_outputs", "bad_words")
@@ -15,27 +20,28 @@ CONSTRAINT_PARAMS = ("structured_outputs", "bad_words")
 OPTIONS_WITHOUT_CONSTRAINTS = {
     "template": "its given tokens don't pass through the constraint",
     "continuation": SCORING_SAMPLES_NOTHING,
-    "editing_threshold": "an edit could break what the constraint has accepted",
+    "editing_threshold": "an edit could break what the constraint has accepted; drop one of them",
 }
-# These parameters would have no effect on the score of a continuation.
-GENERATION_ONLY_PARAMS = (
-    "allowed_token_ids",
-    "logit_bias",
-    "logprob_token_ids",
-    "presence_penalty",
-    "frequency_penalty",
-    "stop",
-)
 
 
-def validate_modes(params: SamplingParams, options: RequestOptions, mask_id: int) -> None:
+def is_constrained(params: SamplingParams) -> bool:
+    return any(getattr(params, name) for name in CONSTRAINT_PARAMS)
+
+
+def validate_modes(
+    params: SamplingParams,
+    options: RequestOptions,
+    mask_id: int,
+    server_defaults: Mapping[str, Any],
+) -> None:
+    """`server_defaults` are the sampling parameters that vLLM fills in. Only scoring reads them."""
     _validate_constraints(params, options)
     if options.watch and params.output_kind == RequestOutputKind.FINAL_ONLY:
         raise RequestError(
             "watch has no effect on a reply that is not streamed; stream it", parameter="watch"
         )
     if options.continuation:
-        _validate_scoring(params, options.continuation, mask_id)
+        validate_scoring(params, options.continuation, mask_id, server_defaults)
     elif options.template:
         _validate_infilling(params, options.template, mask_id)
 
@@ -101,25 +107,5 @@ def _validate_infilling(params: SamplingParams, template: tuple[int, ...], mask_
             f"it needs at least {num_tokens_to_last_mask}",
             parameter="max_tokens",
         )
-
-
-def _validate_scoring(params: SamplingParams, continuation: tuple[int, ...], mask_id: int) -> None:
-    if mask_id in continuation:
-        raise RequestError(
-            f"the continuation has the mask (token id {mask_id}), which has no score",
-            parameter="continuation",
-        )
-    if params.logprobs != 0:
-        raise RequestError(
-            "a continuation's score is the sum of its logprobs, so set logprobs=0",
-            parameter="logprobs",
-        )
-    if params.max_tokens < len(continuation):
-        raise RequestError(
-            f"max_tokens={params.max_tokens} ends before the continuation; "
-            f"it needs at least {len(continuation)}",
-            parameter="max_tokens",
-        )
-    for name in GENERATION_ONLY_PARAMS:
-        if getattr(params, name):
-            raise not_supported(name, SCORING_SAMPLES_NOTHING, scope="with continuation")
+    if params.min_tokens > len(template):
+        logger.warning_once("min_tokens can't make a reply longer than its template")

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 
 from vllm_blockserve import compat
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from vllm.config import VllmConfig
     from vllm.tokenizers import TokenizerLike
     from vllm.v1.engine import EngineCoreRequest
+
+logger = init_logger("vllm.blockserve")
 
 
 class RequestPreprocessor:
@@ -70,7 +74,8 @@ class RequestPreprocessor:
         self._validate_a_token_is_allowed(params, options)
         self._add_spaced_bad_words(params)
 
-        validate_modes(params, options, self._spec.mask_id)
+        server_defaults = self._default_sampling_params if options.continuation else {}
+        validate_modes(params, options, self._spec.mask_id, server_defaults)
         given_token_ids = options.continuation or options.template or ()
         if given_token_ids:
             params.max_tokens = min(params.max_tokens, len(given_token_ids))
@@ -90,7 +95,7 @@ class RequestPreprocessor:
 
         self._attach_parsed_params(params, options, call, closing_token_ids)
         self._salt_prefix_cache(request, options)
-        _default_to_greedy(params)
+        _default_to_greedy(params, is_scoring=bool(options.continuation))
         # The engine core repeats vLLM's checks as it deserializes the parameters, and stops
         # reading requests if one fails. So they must also pass after the changes above.
         copy.copy(params).__post_init__()
@@ -100,6 +105,11 @@ class RequestPreprocessor:
         return self._tokenizer.decode(
             [token_id for token_id in token_ids if token_id != self._closing_token_id]
         )
+
+    @functools.cached_property
+    def _default_sampling_params(self) -> dict[str, Any]:
+        """Read at first use, since vLLM loads a file for them and logs them."""
+        return self._vllm_config.model_config.get_diff_sampling_param()
 
     def _trim_prompt(
         self, request: EngineCoreRequest, options: RequestOptions, prompt_text: str | None
@@ -210,12 +220,27 @@ def _validate_engine_fields(request: EngineCoreRequest) -> None:
         )
 
 
-def _default_to_greedy(params: SamplingParams) -> None:
+def _default_to_greedy(params: SamplingParams, is_scoring: bool) -> None:
     """Decode greedily, as the models' authors do, unless the request asks for sampling."""
-    # SamplingParams has no value for "not given", but only its default is this very float object.
-    has_temperature = params.temperature is not DEFAULT_PARAMS.temperature
-    has_filters = params.top_k > 0 or params.top_p < 1 or params.min_p
-    if has_temperature or has_filters or params.n > 1 or params.seed is not None:
+    if params.n > 1:
         return
-    params.temperature = 0.0
-    vars(params).pop("sampling_type", None)  # A cached property that depends on the temperature.
+    if is_scoring or not _asks_for_sampling(params):  # A score has no use for sampling noise.
+        params.temperature = 0.0
+        vars(params).pop("sampling_type", None)  # A cached property of the temperature.
+
+
+def _asks_for_sampling(params: SamplingParams) -> bool:
+    has_filters = params.top_k > 0 or params.top_p < 1 or params.min_p
+    if has_filters or params.seed is not None:
+        return True
+    # SamplingParams has no value for "not given", but only its default is this very float object.
+    if params.temperature is DEFAULT_PARAMS.temperature:
+        return False
+    is_http = current_call.get() is not None  # JSON does say whether a field was given.
+    if params.temperature == DEFAULT_PARAMS.temperature and not is_http:
+        logger.warning_once(
+            "A request samples at temperature=1.0. A SamplingParams with no temperature is "
+            "greedy for diffusion models, but not once it has been pickled or rebuilt from its "
+            "fields. If you meant greedy decoding, set temperature=0."
+        )
+    return True

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastapi import FastAPI, Request
 
-from vllm_blockserve.frontend import limits
+from vllm_blockserve.frontend import json_booleans, limits
 from vllm_blockserve.frontend.api_call import current_call, open_call
 from vllm_blockserve.frontend.http_validation import RequestModel, validate_and_translate
 from vllm_blockserve.frontend.middleware import APICallMiddleware
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 def install() -> None:
     _patch_route_handlers()
+    json_booleans.install()
 
     @patch(
         "vllm.entrypoints.openai.responses.serving:"
@@ -106,6 +107,7 @@ async def _validate_and_handle(
         return await original(serving, request, *args, **kwargs)
 
     raw_request = args[0] if args else kwargs.get("raw_request")
+    await json_booleans.restore(request, raw_request)
     validate_and_translate(serving, request, await _sent_fields(request, raw_request))
     if current_call.get():
         return await original(serving, request, *args, **kwargs)

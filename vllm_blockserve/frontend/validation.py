@@ -17,6 +17,7 @@ from vllm_blockserve.config import support
 from vllm_blockserve.decoding.options import RequestOptions, parse_request_options, unknown_keys
 from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.errors import RequestError, not_supported
+from vllm_blockserve.frontend.mode_validation import is_constrained
 from vllm_blockserve.frontend.templates import with_tokenized_template
 from vllm_blockserve.models.family import get_model_spec, get_server_options
 
@@ -54,7 +55,7 @@ class RequestValidator:
         _validate_number_types(params)
 
         extra_args = with_tokenized_template(params.extra_args, self._tokenizer, self._spec)
-        options = parse_request_options(extra_args, self._default_options)
+        options = parse_request_options(extra_args, self._default_options, is_constrained(params))
         self._spec.validate_options(options)
 
         if isinstance(prompt, dict) and prompt.get("prompt_token_ids") is not None:
