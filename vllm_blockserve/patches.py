@@ -168,8 +168,9 @@ PATCHES = [
     Patch(
         file="frontend/entry_points.py",
         targets=["vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests"],
-        reason="Makes every bad offline request a `ValueError`, also one that vLLM rejects.",
-        removed_by="`VLLMValidationError` being a `ValueError`.",
+        reason="Makes every bad offline request a `ValueError`, also one that vLLM rejects, and "
+        "checks the parameters that prompts share only once.",
+        removed_by="`VLLMValidationError` being a `ValueError`, and one check for a whole call.",
     ),
     Patch(
         file="frontend/entry_points.py",
@@ -182,9 +183,11 @@ PATCHES = [
     Patch(
         file="frontend/entry_points.py",
         targets=["vllm.v1.engine.async_llm:AsyncLLM.generate"],
-        reason="Rejects a bad request before its stream opens with a 200, and passes "
-        "`decode_order` and `open_block` on to the HTTP response.",
-        removed_by="Validation before a stream opens, and a field for plugins in responses.",
+        reason="Checks all of a call's prompts off the event loop, before its stream opens with "
+        "a 200. Starts its choices 256 at a time, and passes `decode_order` and `open_block` on "
+        "to the HTTP response.",
+        removed_by="Validation in a thread before a stream opens, pauses between a request's "
+        "choices, and a field for plugins in responses.",
     ),
     Patch(
         file="frontend/entry_points.py",
@@ -240,6 +243,41 @@ PATCHES = [
         reason="Keeps `true` and `false` from becoming numbers in the options of a batch's chats. "
         "Only BlockServe's keys are touched.",
         removed_by="`vllm_xargs` taking booleans.",
+    ),
+    Patch(
+        file="frontend/routes.py",
+        targets=["vllm.entrypoints.launchers.launcher:NoSignalServer.shutdown"],
+        reason="Limits how long a stopping server waits for a client that has stopped reading.",
+        removed_by="vLLM setting uvicorn's `timeout_graceful_shutdown`.",
+    ),
+    Patch(
+        file="frontend/many_prompts.py",
+        targets=[
+            "vllm.entrypoints.openai.completion.protocol:CompletionRequest.to_sampling_params",
+            "vllm.entrypoints.openai.chat_completion.protocol:"
+            "ChatCompletionRequest.to_sampling_params",
+            "vllm.entrypoints.openai.chat_completion.protocol:"
+            "BatchChatCompletionRequest.to_chat_completion_request",
+        ],
+        reason="Converts a call's fields once, and not for each of its prompts.",
+        removed_by="Handlers that build one `SamplingParams` for all prompts.",
+    ),
+    Patch(
+        file="frontend/many_prompts.py",
+        targets=[
+            "vllm.entrypoints.serve.engine.serving:BaseServing._get_trace_headers",
+            "vllm.entrypoints.generate.generative_scoring.serving:"
+            "ServingGenerativeScoring._build_prompts",
+        ],
+        reason="Lets the event loop run while a handler goes through a call's prompts.",
+        removed_by="Handlers that pause between prompts, and tokenize in a thread.",
+    ),
+    Patch(
+        file="frontend/stream_parsing.py",
+        targets=["vllm.parser.parser_manager:ParserManager.get_parser"],
+        reason="Feeds the reasoning and tool parsers one token at a time, and gives a chunk one "
+        "entry for each tool call.",
+        removed_by="Parsers that all take several tokens in a chunk.",
     ),
     # Outputs and metrics
     Patch(

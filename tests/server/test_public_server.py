@@ -116,6 +116,13 @@ def test_a_lora_loaded_by_route_matches_merged_weights_and_survives_a_failed_loa
     assert generate("lora") == expected
 
 
+def test_the_messages_route_rejects_a_missing_key_in_anthropics_words(public_server):
+    response = requests.post(f"{public_server.url}/v1/messages", json={}, timeout=30)
+
+    assert response.status_code == 401
+    assert response.json()["error"]["type"] == "authentication_error"
+
+
 def test_the_docs_list_every_route_that_needs_no_api_key(public_server):
     def get(path):
         return requests.get(public_server.url + path, timeout=30)

@@ -80,6 +80,28 @@ def test_a_sampling_parameter_that_a_route_would_drop_is_rejected(server):
         ask_messages(server, {"seed": 1})
 
 
+@pytest.mark.parametrize(
+    ("path", "fields", "error_type"),
+    [
+        ("", {"vllm_xargs": {"threshold": 7}}, "invalid_request_error"),
+        ("", {"vllm_xargs": {"threshold": 7}, "stream": True}, "invalid_request_error"),
+        ("", {"messages": 5}, "invalid_request_error"),
+        ("", {"system": "a" * 5_000_000}, "invalid_request_error"),
+        ("", {"model": "another"}, "not_found_error"),
+        ("/count_tokens", {"messages": 5}, "invalid_request_error"),
+    ],
+    ids=["option", "streamed", "field", "size", "model", "count_tokens"],
+)
+def test_an_error_of_the_messages_route_has_anthropics_type(server, path, fields, error_type):
+    body = {"model": "model", "messages": user_message(QUESTION), "max_tokens": 8} | fields
+
+    response = server.post(f"messages{path}", **body).json()
+
+    assert response["type"] == "error"
+    assert response["error"]["type"] == error_type
+    assert response["error"]["message"]
+
+
 def test_the_render_route_rejects_a_misplaced_option(server):
     body = {"messages": user_message(QUESTION), "steps": 4}
 

@@ -74,3 +74,21 @@ def test_a_forced_call_fits_its_schema_without_strict(server, json_request, tool
     )
 
     assert Pet.model_validate_json(response.choices[0].message.tool_calls[0].function.arguments)
+
+
+def test_the_openai_client_builds_one_call_from_a_chunk_with_its_name_and_arguments(
+    server, json_request
+):
+    tool = openai.pydantic_function_tool(Pet)
+    in_one_chunk = {"stream_interval": json_request["max_tokens"]}
+
+    with server.client.chat.completions.stream(
+        **json_request, tools=[tool], tool_choice="required", extra_body=in_one_chunk
+    ) as stream:
+        chunks = [event.chunk for event in stream if event.type == "chunk"]
+        calls = stream.get_final_completion().choices[0].message.tool_calls
+
+    for chunk in chunks:
+        indices = [entry.index for entry in chunk.choices[0].delta.tool_calls or ()]
+        assert len(indices) == len(set(indices))
+    assert isinstance(calls[0].function.parsed_arguments, Pet)

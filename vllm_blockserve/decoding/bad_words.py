@@ -8,6 +8,14 @@ import numpy as np
 from vllm_blockserve.decoding.protocol import to_bitmask
 
 
+def trim_bad_words(bad_words: list[list[int]], max_tokens: int) -> list[list[int]]:
+    """Shorten the words that can't fit in the output, so that they still can't.
+
+    Dropping them could lift the constraint, and so change the order of unmasking.
+    """
+    return [word[-(max_tokens + 1) :] for word in bad_words]
+
+
 class BadWords:
     """As in vLLM, a bad word's last token is banned when the output ends with its other tokens."""
 

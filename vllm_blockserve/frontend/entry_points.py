@@ -16,9 +16,11 @@ from vllm.v1.engine.exceptions import EngineDeadError
 from vllm_blockserve.decoding.parsed_params import has_parsed_params
 from vllm_blockserve.frontend import extra_outputs, metrics
 from vllm_blockserve.frontend.api_call import current_call
+from vllm_blockserve.frontend.choices import generate_choices
 from vllm_blockserve.frontend.errors import as_request_error, not_supported
-from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, prepare_prompt
+from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, add_prompt
 from vllm_blockserve.frontend.preprocessing import RequestPreprocessor
+from vllm_blockserve.frontend.shared_params import build_request, sharing_params
 from vllm_blockserve.frontend.validation import REJECTED_HTTP_FIELDS, RequestValidator
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import ModelFamily, is_blockserve_model
@@ -73,36 +75,34 @@ def install() -> None:
         if not (is_generation and is_blockserve_model(processor.model_config)):
             return original(processor, request_id, prompt, params, *args, **kwargs)
 
+        def process_inputs(params: SamplingParams) -> EngineCoreRequest:
+            return original(processor, request_id, prompt, params, *args, **kwargs)
+
         with as_request_error():
-            options = processor.blockserve_validator.validate(prompt, params)
-            if options.template or options.continuation:
-                # The request gives its whole output, and an end token within it ends nothing.
-                params = params.clone()
-                params.ignore_eos = True
-            request = original(processor, request_id, prompt, params, *args, **kwargs)
-            processor.blockserve_preprocessor.preprocess(request, options, _prompt_text(prompt))
-        return request
+            return build_request(processor, prompt, params, process_inputs)
 
 
 @functools.cache
 def _install_remaining_patches() -> None:
     """These import vLLM's whole API server, which other models should not have to wait for."""
-    from vllm_blockserve.frontend import routes
+    from vllm_blockserve.frontend import many_prompts, routes, stream_parsing
 
     _patch_offline_engine()
     _patch_async_engine()
     routes.install()
+    many_prompts.install()
+    stream_parsing.install()
     extra_outputs.install()
     metrics.install()
 
 
 def _patch_offline_engine() -> None:
     @patch("vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests")
-    def raise_value_errors(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
-        """Make a bad request a ValueError also when vLLM's renderer is what rejects it."""
+    def add_requests(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
+        """Check shared parameters once, and make vLLM's own rejections ValueErrors too."""
         if not is_blockserve_model(llm.model_config):
             return original(llm, *args, **kwargs)
-        with as_request_error():
+        with as_request_error(), sharing_params():
             return original(llm, *args, **kwargs)
 
     @patch("vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search")
@@ -143,7 +143,7 @@ def _patch_async_engine() -> None:
         return await original(engine, request_id, prompt, *args, **kwargs)
 
     @patch("vllm.v1.engine.async_llm:AsyncLLM.generate")
-    def validate_before_streaming(
+    def generate_within_call(
         original: Callable,
         engine: AsyncLLM,
         prompt: EngineCoreRequest | PromptType | EngineInput,
@@ -151,17 +151,18 @@ def _patch_async_engine() -> None:
         request_id: str,
         **kwargs: Any,
     ) -> AsyncGenerator[RequestOutput, None]:
-        """Reject a bad request before its stream opens, and pass extra outputs to the API call."""
-        if not is_blockserve_model(engine.model_config):
+        """Hand the prompt to its API call, which checks all its prompts before any runs."""
+
+        def generate(prompt: EngineInput, request_id: str) -> AsyncGenerator[RequestOutput, None]:
             return original(engine, prompt, sampling_params, request_id, **kwargs)
 
-        prompt = prepare_prompt(engine, prompt, sampling_params, request_id, kwargs)
-        outputs = original(engine, prompt, sampling_params, request_id, **kwargs)
         call = current_call.get()
-        if call and isinstance(prompt, PreparedPrompt) and extra_outputs.requested(prompt.request):
-            decode = engine.input_processor.blockserve_preprocessor.decode
-            return extra_outputs.relay_to_call(outputs, call, prompt.first_choice_index, decode)
-        return outputs
+        if call and is_blockserve_model(engine.model_config):
+            processor = engine.input_processor
+            prompt = add_prompt(call, processor, prompt, sampling_params, request_id, kwargs)
+            if isinstance(prompt, PreparedPrompt):
+                return generate_choices(call, prompt, generate)
+        return generate(prompt, request_id)
 
     @patch("vllm.v1.engine.async_llm:AsyncLLM.shutdown")
     def end_open_streams(original: Callable, engine: AsyncLLM, *args: Any, **kwargs: Any) -> None:
@@ -173,14 +174,6 @@ def _patch_async_engine() -> None:
         loop = output_handler.get_loop()
         if not loop.is_closed():
             loop.call_soon_threadsafe(engine.output_processor.propagate_error, EngineDeadError())
-
-
-def _prompt_text(prompt: PromptType | EngineInput) -> str | None:
-    if isinstance(prompt, str):
-        return prompt
-    if isinstance(prompt, dict):
-        return prompt.get("prompt")
-    return None
 
 
 def _ensure_processed(processor: InputProcessor, request: EngineCoreRequest) -> None:

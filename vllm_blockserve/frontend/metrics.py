@@ -79,22 +79,21 @@ class BlockServeMetrics:
                 PREFIX + name, ratio.help_text, LABELS, multiprocess_mode="mostrecent"
             )
 
-        # Both are by engine index, and then by name.
-        self._metrics: dict[int, dict[str, Any]] = {}
-        self._totals: dict[int, dict[str, float]] = {}
+        self._metrics: dict[int, dict[str, Any]] = {}  # By engine index, and then by name.
         for index in engine_indexes:
             self._metrics[index] = {
                 name: metric.labels(model_name, str(index)) for name, metric in metrics.items()
             }
-            self._totals[index] = dict.fromkeys(COUNTERS, 0.0)
 
-    def record(self, counts: dict[str, float], engine_index: int) -> None:
-        """Add the counts since the engine's last report."""
+    def record(self, report: dict[str, dict[str, float]], engine_index: int) -> None:
+        """Take in a `BlockSchedulerStats.report`.
+
+        Over several API servers, Prometheus adds up the counters and shows the newest gauge.
+        """
         metrics = self._metrics[engine_index]
-        totals = self._totals[engine_index]
-        for name, count in counts.items():
-            metrics[name].inc(count)
-            totals[name] += count
+        for name, increase in report["increases"].items():
+            metrics[name].inc(increase)
+        totals = report["totals"]
         for name, ratio in RATIOS.items():
             metrics[name].set(totals[ratio.numerator] / totals[ratio.denominator])
 
@@ -126,8 +125,8 @@ def install() -> None:
     ) -> None:
         """Take the counts out before vLLM's loggers read them as a KV connector's."""
         if scheduler_stats is not None and hasattr(manager, "blockserve_metrics"):
-            counts = scheduler_stats.kv_connector_stats
+            report = scheduler_stats.kv_connector_stats
             scheduler_stats.kv_connector_stats = None
-            if counts and counts["passes"]:
-                manager.blockserve_metrics.record(counts, kwargs.get("engine_idx") or 0)
+            if report and report["increases"]["passes"]:
+                manager.blockserve_metrics.record(report, kwargs.get("engine_idx") or 0)
         original(manager, scheduler_stats, *args, **kwargs)

@@ -82,6 +82,9 @@ class ResponseWriter:
             await self._send_with_decode_orders(self._held_start, message)
         else:
             await self._send(message)
+            if message.get("more_body"):
+                # Sending pauses only when the socket is full, and each choice has its own chunks.
+                await self._call.share_event_loop()
 
     async def _start_response(self, start: Message) -> None:
         content_type = dict(start["headers"]).get(b"content-type", b"")

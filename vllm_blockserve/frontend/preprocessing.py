@@ -52,9 +52,16 @@ class RequestPreprocessor:
         self._empty_prompt_ids = tokenizer.encode("")
 
     def preprocess(
-        self, request: EngineCoreRequest, options: RequestOptions, prompt_text: str | None
+        self,
+        request: EngineCoreRequest,
+        options: RequestOptions,
+        prompt_text: str | None,
+        is_repeat: bool,
     ) -> None:
-        """Change `request` in place. vLLM has given it its own copy of the sampling parameters."""
+        """Change `request` in place. It has its own shallow copy of the sampling parameters.
+
+        `is_repeat` says that an earlier prompt has passed with the same parameters.
+        """
         _validate_engine_fields(request)
         params = request.sampling_params
 
@@ -71,8 +78,8 @@ class RequestPreprocessor:
 
         compat.add_stop_tokens(params, self._end_token_ids)
         self._add_end_of_turn_stop_string(params)
-        self._validate_a_token_is_allowed(params, options)
-        self._add_spaced_bad_words(params)
+        if not is_repeat:
+            self._validate_a_token_is_allowed(params, options)
 
         server_defaults = self._default_sampling_params if options.continuation else {}
         validate_modes(params, options, self._spec.mask_id, server_defaults)
@@ -147,8 +154,10 @@ class RequestPreprocessor:
         params.stop = [*(params.stop or ()), text]
         params.output_text_buffer_length = max(params.output_text_buffer_length, len(text) - 1)
 
-    def _add_spaced_bad_words(self, params: SamplingParams) -> None:
+    def add_spaced_bad_words(self, params: SamplingParams) -> None:
         """vLLM bans a word after a space only if that takes as many tokens as the bare word."""
+        if params.bad_words_token_ids is None:  # Under skip_tokenizer_init, vLLM bans nothing.
+            params.update_from_tokenizer(self._tokenizer)
         for word in params.bad_words or ():
             token_ids = self._tokenizer.encode(f" {word.lstrip()}", add_special_tokens=False)
             params.bad_words_token_ids.append(token_ids)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from argparse import Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,19 +10,24 @@ from typing import TYPE_CHECKING, Any
 from fastapi import FastAPI, Request
 
 from vllm_blockserve.frontend import json_booleans, limits
-from vllm_blockserve.frontend.api_call import current_call, open_call
+from vllm_blockserve.frontend.anthropic_errors import AnthropicErrorMiddleware
+from vllm_blockserve.frontend.api_call import APICall, current_call, open_call
 from vllm_blockserve.frontend.http_validation import RequestModel, validate_and_translate
 from vllm_blockserve.frontend.middleware import APICallMiddleware
-from vllm_blockserve.frontend.prepared_prompt import prepare_prompt
+from vllm_blockserve.frontend.prepared_prompt import add_prompt, prepare_prompts
 from vllm_blockserve.frontend.web_ui import add_web_ui_route
 from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import patch
 
 if TYPE_CHECKING:
+    import uvicorn
     from vllm.config import ModelConfig
     from vllm.entrypoints.openai.responses.serving import OpenAIServingResponses
     from vllm.entrypoints.serve.engine.serving import BaseServing
     from vllm.inputs import EngineInput
+
+# How long clients may go on reading once the engine has stopped, unless --shutdown-timeout is more.
+MIN_SHUTDOWN_GRACE_SECONDS = 5
 
 
 def install() -> None:
@@ -40,10 +46,12 @@ def install() -> None:
         engine_input: EngineInput,
         **kwargs: Any,
     ) -> Any:
-        """Prepare the prompt here, since /v1/responses calls `generate` after its stream opens."""
-        if is_blockserve_model(serving.model_config):
-            engine_input = prepare_prompt(
-                serving.engine_client, engine_input, kwargs["sampling_params"], request_id, kwargs
+        """Add the prompt here, since /v1/responses calls `generate` after its stream opens."""
+        call = current_call.get()
+        if call and is_blockserve_model(serving.model_config):
+            processor = serving.engine_client.input_processor
+            engine_input = add_prompt(
+                call, processor, engine_input, kwargs["sampling_params"], request_id, kwargs
             )
         return original(serving, request_id=request_id, engine_input=engine_input, **kwargs)
 
@@ -61,6 +69,27 @@ def install() -> None:
             add_web_ui_route(app, model_config, chat_template_given=bool(args.chat_template))
             max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
             app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
+            _add_outermost_middleware(app)
+
+    @patch("vllm.entrypoints.launchers.launcher:NoSignalServer.shutdown")
+    async def limit_wait_for_clients(
+        original: Callable, server: uvicorn.Server, *args: Any, **kwargs: Any
+    ) -> None:
+        """Otherwise uvicorn waits for ever for a client that has stopped reading."""
+        config = server.config
+        engine = getattr(config.app.state, "engine_client", None)
+        is_served = engine is not None and is_blockserve_model(engine.model_config)
+        if is_served and config.timeout_graceful_shutdown is None:
+            config.timeout_graceful_shutdown = max(
+                engine.vllm_config.shutdown_timeout, MIN_SHUTDOWN_GRACE_SECONDS
+            )
+        await original(server, *args, **kwargs)
+
+
+def _add_outermost_middleware(app: FastAPI) -> None:
+    """`add_middleware` would put it inside those that vLLM adds later, such as the key's check."""
+    build_stack = app.build_middleware_stack
+    app.build_middleware_stack = lambda: AnthropicErrorMiddleware(build_stack())  # type: ignore[method-assign]
 
 
 def _patch_route_handlers() -> None:
@@ -108,13 +137,24 @@ async def _validate_and_handle(
 
     raw_request = args[0] if args else kwargs.get("raw_request")
     await json_booleans.restore(request, raw_request)
-    validate_and_translate(serving, request, await _sent_fields(request, raw_request))
-    if current_call.get():
-        return await original(serving, request, *args, **kwargs)
+    sent_fields = await _sent_fields(request, raw_request)
+    limits.validate_call_size(request)
+    if getattr(request, "suffix", None):  # It will be tokenized.
+        await asyncio.to_thread(validate_and_translate, serving, request, sent_fields)
+    else:
+        validate_and_translate(serving, request, sent_fields)
+
+    async def handle(call: APICall) -> Any:
+        response = await original(serving, request, *args, **kwargs)
+        await prepare_prompts(call)  # A stream has not begun yet, so an error is still a 400.
+        return response
+
+    if call := current_call.get():
+        return await handle(call)
 
     # A line of a batch file passes through no middleware, so this does the middleware's work.
     with open_call() as call:
-        response = await original(serving, request, *args, **kwargs)
+        response = await handle(call)
     if call.decode_orders:
         for choice in getattr(response, "choices", ()):
             choice.decode_order = call.decode_orders.get(choice.index)

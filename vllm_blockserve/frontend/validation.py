@@ -58,14 +58,16 @@ class RequestValidator:
         options = parse_request_options(extra_args, self._default_options, is_constrained(params))
         self._spec.validate_options(options)
 
-        if isinstance(prompt, dict) and prompt.get("prompt_token_ids") is not None:
-            self._validate_prompt(prompt["prompt_token_ids"])
+        self.validate_prompt(prompt)
         self._validate_token_ids("template", options.template or ())
         self._validate_token_ids("continuation", options.continuation or ())
         self._warn_about_unknown_keys(params.extra_args)
         return options
 
-    def _validate_prompt(self, token_ids: list[int]) -> None:
+    def validate_prompt(self, prompt: PromptType | EngineInput) -> None:
+        token_ids = prompt.get("prompt_token_ids") if isinstance(prompt, dict) else None
+        if token_ids is None:
+            return
         prompt_len = len(token_ids)
         max_model_len = self._spec.max_model_len
         if not 0 < prompt_len < max_model_len:

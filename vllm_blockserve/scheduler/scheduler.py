@@ -175,8 +175,7 @@ class BlockScheduler(Scheduler):
         stats = super().make_stats(*args, **kwargs)
         if stats:
             # vLLM's stats have no field for plugins. This one is free: KV connectors are rejected.
-            stats.kv_connector_stats = vars(self.block_stats)
-            self.block_stats = BlockSchedulerStats()
+            stats.kv_connector_stats = self.block_stats.report()
         return stats
 
     def reset_prefix_cache(

@@ -1,0 +1,95 @@
+"""Calls with many prompts or choices: they give the right replies, or a 400 that names a limit."""
+
+import pytest
+from api_clients import BadRequestError, post, stream_chunks
+from prompts import random_prompt, user_message
+
+from vllm_blockserve.frontend.choices import GROUP_SIZE
+
+ONE_PASS = {"block_length": 2, "rule": "quota", "steps": 1}
+SAMPLED = {"prompt": random_prompt(5), "max_tokens": 2, "temperature": 2, "vllm_xargs": ONE_PASS}
+NUM_CHOICES = GROUP_SIZE + 1
+
+
+@pytest.fixture(scope="module")
+def many_choices(server):
+    """Each choice's token ids, by its index."""
+    response = server.post(**SAMPLED, n=NUM_CHOICES, seed=7, ignore_eos=True, return_token_ids=True)
+    return {choice["index"]: choice["token_ids"] for choice in response.json()["choices"]}
+
+
+@pytest.mark.parametrize("index", [0, GROUP_SIZE - 1, GROUP_SIZE])
+def test_a_choice_of_any_group_has_the_seed_plus_its_index(server, many_choices, index):
+    assert many_choices[index] == server.generate(**SAMPLED, seed=7 + index)
+
+
+def test_the_streamed_choices_of_all_groups_are_the_unstreamed_ones(server, many_choices):
+    response = server.post(
+        **SAMPLED, n=NUM_CHOICES, seed=7, ignore_eos=True, return_token_ids=True, stream=True
+    )
+
+    streamed = {index: [] for index in range(NUM_CHOICES)}
+    for chunk in stream_chunks(response):
+        (choice,) = chunk["choices"]
+        streamed[choice["index"]] += choice["token_ids"]
+    assert streamed == many_choices
+
+
+def test_many_prompts_with_a_long_bad_word_are_served(server):
+    response = server.post(
+        prompt=[[9]] * 128, bad_words=["xq" * 30_000], max_tokens=1, vllm_xargs={"block_length": 1}
+    )
+
+    assert len(response.json()["choices"]) == 128
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_bad_last_prompt_gets_status_400_before_any_prompt_runs(server, stream):
+    num_passes_before = server.metrics()["blockserve_passes_total"]
+
+    response = server.post(
+        prompt=[[9], [9] * 500],
+        max_tokens=8,
+        stream=stream,
+        vllm_xargs={"template": [5] + [9] * 99},
+    )
+
+    assert response.status_code == 400
+    assert "max_model_len is 512" in response.text
+    assert server.metrics()["blockserve_passes_total"] == num_passes_before
+
+
+@pytest.mark.parametrize(
+    ("fields", "unit"),
+    [
+        ({"request_id": "a" * 100_000}, "bytes"),
+        ({"stop": ["a" * 60_000]}, "bytes"),
+        ({"prompt": "fox " * 9000, "truncate_prompt_tokens": 9, "echo": True}, "bytes"),
+        ({"vllm_xargs": {"of_another_plugin": [1] * 1000}}, "list entries"),
+        ({"bad_words": ["xq" * 1000], "max_tokens": 500}, "list entries"),
+    ],
+    ids=["request_id", "stop", "echo", "vllm_xargs", "bad_words"],
+)
+def test_what_each_choice_copies_counts_towards_the_calls_limits(server, fields, unit):
+    response = server.post(**{"prompt": [9], "n": 16_000, "temperature": 1} | fields)
+
+    assert response.status_code == 400
+    assert unit in response.json()["error"]["message"]
+
+
+def test_a_batch_of_too_many_chats_is_rejected_before_any_is_rendered(server):
+    body = {"messages": [user_message("a")] * 20_000}
+
+    with pytest.raises(BadRequestError, match="20000 choices"):
+        post(server, "/v1/chat/completions/batch", body)
+
+
+def test_items_that_are_scored_together_get_the_scores_that_they_get_alone(server):
+    def scores(items):
+        body = {"query": "Repeat:", "items": items, "label_token_ids": [7, 8]}
+        (response,) = post(server, "/generative_scoring", body)
+        return [item["score"] for item in response["data"]]
+
+    alone = scores([" fox"]) + scores([" owl"])
+
+    assert scores([" fox", " owl"]) == pytest.approx(alone, abs=1e-3)
