@@ -145,6 +145,27 @@ PATCHES = [
         "only during this call.",
         removed_by="Tokenizer classes that are registered by name, for vLLM alone.",
     ),
+    Patch(
+        file="models/quantization_names.py",
+        targets=[
+            "vllm.model_executor.layers.quantization.base_config:"
+            "QuantizationConfig.get_quant_method"
+        ],
+        reason="While the model is built, matches its quantization config against the "
+        "checkpoint's module names. vLLM renames a config's full names, but not its patterns.",
+        removed_by="Layers that know their names in the checkpoint.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="models/quantization_names.py",
+        targets=[
+            "vllm.model_executor.layers.quantization.online.base:"
+            "OnlineQuantizationConfig.resolve_quant_method_cls"
+        ],
+        reason="Does the same for the `ignore` and `targets` of online quantization.",
+        removed_by="The same change.",
+        by_assignment=True,
+    ),
     # Requests
     Patch(
         file="frontend/entry_points.py",

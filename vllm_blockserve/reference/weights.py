@@ -41,8 +41,10 @@ def read_weights(
 def _dequantize_gptq_or_awq(
     tensors: dict[str, Tensor], quantization_config: dict[str, Any]
 ) -> Tensor:
-    bits = quantization_config["bits"]
-    if quantization_config["quant_method"] == "awq":
+    # A config may give a layer its own bits, and AutoRound writes both layouts under one name.
+    num_outputs = tensors["scales"].shape[1]
+    bits = 32 * tensors["qzeros"].shape[1] // num_outputs
+    if tensors["qweight"].shape[1] != num_outputs:  # AWQ packs the outputs, and GPTQ the inputs.
         values = _unpack(tensors["qweight"], bits)[..., AWQ_ORDER].flatten(1)
         zeros = _unpack(tensors["qzeros"], bits)[..., AWQ_ORDER].flatten(1)
     else:

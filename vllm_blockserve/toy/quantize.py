@@ -8,11 +8,13 @@ The compressed-tensors library writes the checkpoint, so its format is that of a
 import argparse
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 from compressed_tensors import ModelCompressor
 from compressed_tensors.quantization import (
     QuantizationConfig,
+    QuantizationScheme,
     apply_quantization_config,
     preset_name_to_scheme,
 )
@@ -21,12 +23,19 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 SCHEMES = ("W8A8", "FP8_DYNAMIC")
-LM_HEADS = ("lm_head", "model.transformer.ff_out", "diffusion_head")
+LM_HEADS = ("lm_head", "model.transformer.ff_out", "diffusion_head", "head.dense", "decoder")
 MOE_ROUTER_SUFFIX = "mlp.gate"
 EMBEDDING = re.compile(r"wte|embed")
 
 
-def quantize(source: Path, out: Path, scheme_name: str) -> None:
+def quantize(
+    source: Path,
+    out: Path,
+    scheme_name: str,
+    targets: Sequence[str] = ("Linear",),
+    ignore: Sequence[str] | None = None,
+) -> None:
+    """`targets` and `ignore` are compressed-tensors'. By default, heads and routers are ignored."""
     linear_weights = {}
     other_weights = {}
     for file in source.glob("*.safetensors"):
@@ -37,7 +46,9 @@ def quantize(source: Path, out: Path, scheme_name: str) -> None:
                 other_weights[name] = tensor
 
     model = linear_layers(linear_weights)
-    _calibrate(model, scheme_name)
+    if ignore is None:
+        ignore = _heads_and_routers(model)
+    _calibrate(model, preset_name_to_scheme(scheme_name, list(targets)), list(ignore))
     compressor = ModelCompressor.from_pretrained_model(model)
     compressor.compress_model(model)
 
@@ -69,15 +80,17 @@ def linear_layers(weights: dict[str, Tensor]) -> nn.Module:
     return root
 
 
-def _calibrate(model: nn.Module, scheme_name: str) -> None:
-    """Attach the scheme to the layers, and scale each output channel by its range."""
-    scheme = preset_name_to_scheme(scheme_name, ["Linear"])
-    # Published checkpoints leave these unquantized too.
-    ignore = [
+def _heads_and_routers(model: nn.Module) -> list[str]:
+    """Published checkpoints leave these unquantized too."""
+    return [
         name
         for name, _ in model.named_modules()
         if name in LM_HEADS or name.endswith(MOE_ROUTER_SUFFIX)
     ]
+
+
+def _calibrate(model: nn.Module, scheme: QuantizationScheme, ignore: list[str]) -> None:
+    """Attach the scheme to the layers, and scale each output channel by its range."""
     config = QuantizationConfig(config_groups={"all": scheme}, ignore=ignore)
     apply_quantization_config(model, config)
     for layer in model.modules():
