@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 from vllm.config import ModelConfig, VllmConfig
+from vllm.logger import init_logger
 from vllm.model_executor.layers.fused_moe import RoutedExperts
 from vllm.model_executor.layers.linear import LinearBase
 from vllm.model_executor.layers.quantization.base_config import (
@@ -28,6 +29,8 @@ from vllm.transformers_utils.config import get_safetensors_params_metadata
 
 from vllm_blockserve.models.expected_tensors import is_quantized
 from vllm_blockserve.models.renaming import NameMap, unfuse
+
+logger = init_logger("vllm.blockserve")
 
 GetQuantMethod = Callable[[nn.Module, str], QuantizeMethodBase | None]
 
@@ -66,6 +69,13 @@ def _renaming_layers(
         yield
     finally:
         del quant_config.get_quant_method
+    if chooser.overruled:
+        logger.warning(
+            "The quantization_config and the tensors disagree on whether %d layers are quantized, "
+            "such as %s. They are loaded as they are stored.",
+            len(chooser.overruled),
+            chooser.overruled[0],
+        )
 
 
 class _NameChooser:
@@ -81,6 +91,7 @@ class _NameChooser:
     ) -> None:
         self._quant_config = quant_config
         self._names = names
+        self.overruled: list[str] = []  # Layers that don't fit the config under their own names.
         self._has_tied_head = model_config.hf_config.tie_word_embeddings
         self._config_text = str(getattr(model_config.hf_config, "quantization_config", ""))
 
@@ -118,6 +129,9 @@ class _NameChooser:
             except ValueError:  # Under this name the config contradicts itself.
                 continue
             if is_quantized(method) == is_stored_quantized:
+                stored_name = self._stored_name(parts[0])
+                if isinstance(layer, LinearBase) and candidates[0] == stored_name != name:
+                    self.overruled.append(stored_name)
                 return name
         return candidates[0]  # `TensorCheck` will name the tensor that does not fit.
 

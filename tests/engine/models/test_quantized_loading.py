@@ -205,10 +205,20 @@ def test_unquantized_weights_under_a_quantization_config_are_rejected(save_int8)
 
 
 def test_a_quantized_module_that_the_config_ignores_is_named(save_int8):
-    folder = save_int8()
-    edit_quantization_config(folder, ignore=[LLADA_HEAD, LLADA_MODULE])
+    module = "model.layers.1.mlp.down_proj"
+    folder = save_int8("dream")
+    edit_quantization_config(folder, ignore=[module])
 
-    assert_rejected(folder, f"so {LLADA_MODULE} is quantized, but its quantization_config leaves")
+    assert_rejected(folder, f"so {module} is quantized, but its quantization_config leaves")
+
+
+def test_a_config_that_fits_only_in_vllms_names_gets_a_warning(save_int8, logged_warnings):
+    folder = save_int8()
+    edit_quantization_config(folder, ignore=[LLADA_HEAD, r"re:.*blocks\.1\.attn_out"])
+
+    assert quantized_layers(load_model(folder), within="layers.1.") == ALL_PROJECTIONS
+    (warning,) = logged_warnings
+    assert f"such as {LLADA_MODULE}." in warning
 
 
 @pytest.mark.parametrize(
