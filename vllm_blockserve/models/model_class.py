@@ -15,7 +15,7 @@ from vllm.model_executor.models.utils import WeightsMapper
 from vllm_blockserve.models.family import ModelFamily
 from vllm_blockserve.models.quantization_names import matching_checkpoint_names
 from vllm_blockserve.models.registry import FAMILIES
-from vllm_blockserve.models.renaming import NameMap, rename_regex
+from vllm_blockserve.models.renaming import NameMap
 from vllm_blockserve.models.tensor_check import TensorCheck
 
 
@@ -30,15 +30,15 @@ def __getattr__(architecture: str) -> type[nn.Module]:
 def _build_model_class(family: type[ModelFamily], architecture: str) -> type[nn.Module]:
     vllm_model = pkgutil.resolve_name(family.vllm_model)
     vllm_mapper = getattr(vllm_model, "hf_to_vllm_mapper", None) or WeightsMapper()
-    renames = dict(rename_regex(old, new) for old, new in family.module_renames.items())
+    names = NameMap(family.module_renames)
 
     class DiffusionModel(vllm_model):  # type: ignore[misc, valid-type]
         def __init__(self, *, vllm_config: VllmConfig, prefix: str = "") -> None:
-            with matching_checkpoint_names(vllm_config, NameMap(family.module_renames)):
+            with matching_checkpoint_names(vllm_config, names):
                 super().__init__(vllm_config=vllm_config, prefix=prefix)
             # vLLM reads a LoRA's module names through this. It is not set on the class, where vLLM
             # would use it to rename some of a quantization config's names and miss the others.
-            self.hf_to_vllm_mapper = WeightsMapper(orig_to_new_regex=renames) | vllm_mapper
+            self.hf_to_vllm_mapper = WeightsMapper(orig_to_new_regex=names.regexes()) | vllm_mapper
             self.tensor_check = TensorCheck(self, vllm_config)
             # The first load must bring every tensor. The worker then clears this, because an RL
             # trainer may send new weights a few at a time.

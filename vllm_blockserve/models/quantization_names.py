@@ -8,7 +8,7 @@ quantization method under the name that it has in the checkpoint.
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 from vllm.config import ModelConfig, VllmConfig
@@ -25,6 +25,7 @@ from vllm.model_executor.layers.vocab_parallel_embedding import (
     ParallelLMHead,
     VocabParallelEmbedding,
 )
+from vllm.model_executor.models.utils import WeightsMapper
 from vllm.transformers_utils.config import get_safetensors_params_metadata
 
 from vllm_blockserve.models.expected_tensors import is_quantized
@@ -58,11 +59,11 @@ def _renaming_layers(
     quant_config: QuantizationConfig, model_config: ModelConfig, names: NameMap
 ) -> Iterator[None]:
     """For the config of a quantized checkpoint."""
-    original = quant_config.get_quant_method
     chooser = _NameChooser(quant_config, model_config, names)
 
+    # GPTQ deep-copies its config for each layer, and would copy the owner of a bound method too.
     def get_quant_method(layer: nn.Module, prefix: str) -> QuantizeMethodBase | None:
-        return original(layer, chooser.choose(layer, prefix, original))
+        return chooser.get_quant_method(layer, prefix)
 
     quant_config.get_quant_method = get_quant_method  # type: ignore[method-assign]
     try:
@@ -78,6 +79,13 @@ def _renaming_layers(
         )
 
 
+class _Lookup(NamedTuple):
+    """One way to ask a config for a layer's method."""
+
+    get_quant_method: GetQuantMethod
+    name: str
+
+
 class _NameChooser:
     """Finds the name under which a checkpoint's quantization config describes a layer.
 
@@ -89,7 +97,14 @@ class _NameChooser:
     def __init__(
         self, quant_config: QuantizationConfig, model_config: ModelConfig, names: NameMap
     ) -> None:
-        self._quant_config = quant_config
+        self._packed_modules_mapping = quant_config.packed_modules_mapping
+        self._by_stored_name = quant_config.get_quant_method
+        self._by_vllm_name = quant_config.get_quant_method
+        if renames := names.regexes():
+            # A config in vLLM's names may also list some of the checkpoint's modules in full.
+            renamed_config = copy.deepcopy(quant_config)
+            renamed_config.apply_vllm_mapper(WeightsMapper(orig_to_new_regex=renames))
+            self._by_vllm_name = renamed_config.get_quant_method
         self._names = names
         self.overruled: list[str] = []  # Layers that don't fit the config under their own names.
         self._has_tied_head = model_config.hf_config.tie_word_embeddings
@@ -110,52 +125,57 @@ class _NameChooser:
             if header["dtype"] not in UNQUANTIZED_DTYPES:
                 self._stored_quantized.add(module_name)
 
-    def choose(self, layer: nn.Module, prefix: str, get_quant_method: GetQuantMethod) -> str:
+    def get_quant_method(self, layer: nn.Module, prefix: str) -> QuantizeMethodBase | None:
+        lookup = self._choose(layer, prefix)
+        return lookup.get_quant_method(layer, lookup.name)
+
+    def _choose(self, layer: nn.Module, prefix: str) -> _Lookup:
         if not isinstance(layer, LinearBase | VocabParallelEmbedding | RoutedExperts):
-            return self._names.to_checkpoint(prefix)
+            return _Lookup(self._by_vllm_name, prefix)
         if isinstance(layer, ParallelLMHead) and self._has_tied_head:
-            return prefix  # It is no module of the checkpoint.
+            return _Lookup(self._by_vllm_name, prefix)  # It is no module of the checkpoint.
 
         parts = self._parts(layer, prefix)
-        candidates = self._candidates(layer, prefix, parts)
+        lookups = self._lookups(layer, prefix, parts)
         if not self._stored_names.keys() >= set(parts):
-            return candidates[0]
+            return lookups[0]
 
         is_stored_quantized = self._is_stored_quantized(parts)
-        for name in candidates:
+        for lookup in lookups:
             try:
                 # A copy, because some configs leave their answer on the layer.
-                method = get_quant_method(copy.copy(layer), name)
+                method = lookup.get_quant_method(copy.copy(layer), lookup.name)
             except ValueError:  # Under this name the config contradicts itself.
                 continue
             if is_quantized(method) == is_stored_quantized:
                 stored_name = self._stored_name(parts[0])
-                if isinstance(layer, LinearBase) and candidates[0] == stored_name != name:
+                if isinstance(layer, LinearBase) and lookups[0].name == stored_name != lookup.name:
                     self.overruled.append(stored_name)
-                return name
-        return candidates[0]  # `TensorCheck` will name the tensor that does not fit.
+                return lookup
+        return lookups[0]  # `TensorCheck` will name the tensor that does not fit.
 
     def _parts(self, layer: nn.Module, prefix: str) -> list[str]:
         """The stored modules that the layer holds. The first expert stands for all."""
         if isinstance(layer, RoutedExperts):
             return [f"{prefix}.0.{name}" for name in ("gate_proj", "up_proj", "down_proj")]
-        return unfuse(prefix, self._quant_config.packed_modules_mapping)
+        return unfuse(prefix, self._packed_modules_mapping)
 
-    def _candidates(self, layer: nn.Module, prefix: str, parts: list[str]) -> list[str]:
-        """The names that the config may have for the layer, the likeliest first."""
+    def _lookups(self, layer: nn.Module, prefix: str, parts: list[str]) -> list[_Lookup]:
+        """The ways in which the config may name the layer, the likeliest first."""
         stored_names = [self._stored_name(part) for part in parts]
-        vllm_names = [self._names.to_checkpoint(prefix), prefix]
+        lookups = [_Lookup(self._by_stored_name, name) for name in stored_names]
+        in_vllms_names = _Lookup(self._by_vllm_name, prefix)
+
         own_name = prefix.rpartition(".")[2]
         is_vllm_word = not any(name.endswith(f".{own_name}") for name in stored_names)
-
         # The configs know how to find the experts from the name of their parent.
         if isinstance(layer, RoutedExperts) or (is_vllm_word and own_name in self._config_text):
-            candidates = vllm_names + stored_names
+            lookups.insert(0, in_vllms_names)
         else:
-            candidates = stored_names + vllm_names
+            lookups.append(in_vllms_names)
         if isinstance(layer, ParallelLMHead):
-            candidates.append(LM_HEAD_CLASS)
-        return list(dict.fromkeys(candidates))
+            lookups.append(_Lookup(self._by_stored_name, LM_HEAD_CLASS))
+        return lookups
 
     def _is_stored_quantized(self, parts: list[str]) -> bool:
         quantized = [self._stored_name(part) for part in parts if part in self._stored_quantized]

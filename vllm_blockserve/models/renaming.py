@@ -22,6 +22,10 @@ class NameMap:
     def to_checkpoint(self, vllm_name: str) -> str:
         return rename(vllm_name, self._to_checkpoint)
 
+    def regexes(self) -> dict[re.Pattern, str]:
+        """The way to vLLM's names, as vLLM's `WeightsMapper` takes it."""
+        return dict(rename_regex(old, new) for old, new in self._to_vllm.items())
+
     def checkpoint_modules(
         self, vllm_name: str, packed_modules_mapping: Mapping[str, Sequence[str]]
     ) -> list[str]:

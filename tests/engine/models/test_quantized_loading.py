@@ -205,11 +205,10 @@ def test_unquantized_weights_under_a_quantization_config_are_rejected(save_int8)
 
 
 def test_a_quantized_module_that_the_config_ignores_is_named(save_int8):
-    module = "model.layers.1.mlp.down_proj"
-    folder = save_int8("dream")
-    edit_quantization_config(folder, ignore=[module])
+    folder = save_int8()
+    edit_quantization_config(folder, ignore=[LLADA_HEAD, LLADA_MODULE])
 
-    assert_rejected(folder, f"so {module} is quantized, but its quantization_config leaves")
+    assert_rejected(folder, f"so {LLADA_MODULE} is quantized, but its quantization_config leaves")
 
 
 def test_a_config_that_fits_only_in_vllms_names_gets_a_warning(save_int8, logged_warnings):

@@ -43,6 +43,7 @@ def process_groups(start_engine):
     start_engine(enforce_eager=True, **TINY_ENGINE_ARGS)
 
 
+@pytest.mark.slow
 def test_autorounds_own_format_matches_the_reference_model(start_engine, tmp_path):
     folder = save_quantized("llada", tmp_path, AUTO_ROUND, {"blocks": to_gptq})
 
