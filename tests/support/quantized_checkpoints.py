@@ -7,6 +7,7 @@ import torch
 from checkpoints import save_checkpoint, weights_of
 from safetensors.torch import load_file, save_file
 from vllm.config import set_current_vllm_config
+from vllm.distributed import parallel_state
 from vllm.engine.arg_utils import EngineArgs
 from vllm.model_executor.model_loader import get_model
 
@@ -19,6 +20,7 @@ FP8_MAX = 448
 
 def load_model(folder, dtype="bfloat16", **engine_args):
     """Have vLLM build and load the model alone. An engine must have made the process groups."""
+    parallel_state._EP = parallel_state._EP or parallel_state._TP  # As `Engine` does.
     args = EngineArgs(str(folder), dtype=dtype, enforce_eager=True, **engine_args)
     vllm_config = args.create_engine_config()
     with set_current_vllm_config(vllm_config):

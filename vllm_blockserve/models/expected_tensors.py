@@ -161,7 +161,9 @@ def _is_stored_quantized(layer: nn.Module, vllm_config: VllmConfig) -> bool:
     return not is_online or getattr(method, "requantization_source", None) is not None
 
 
-def _unquantized(layer: nn.Module, shape: Shape) -> ExpectedTensor:
+def _unquantized(
+    layer: LinearBase | VocabParallelEmbedding | RoutedExperts, shape: Shape
+) -> ExpectedTensor:
     return ExpectedTensor(dtype=layer.params_dtype, shape=shape)
 
 
