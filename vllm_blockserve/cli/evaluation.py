@@ -1,5 +1,6 @@
 """`blockserve eval`: lm-evaluation-harness's own command, with this engine as a model."""
 
+import logging
 import sys
 from typing import Any
 
@@ -9,15 +10,17 @@ from lm_eval.api.registry import register_model
 from vllm import SamplingParams, TokensPrompt
 from vllm.outputs import CompletionOutput
 
-from vllm_blockserve.decoding.options import NO_CACHE_OPTIONS, REQUEST_OPTION_SPECS
+from vllm_blockserve.cli import harness_args
+from vllm_blockserve.decoding.options import NO_CACHE_OPTIONS
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.tools.engine import raise_if_failed, start_llm
+
+# The command keeps vLLM's logger quiet, and the harness shows its own.
+logger = logging.getLogger("lm_eval.blockserve")
 
 HARNESS_MODEL_NAME = "blockserve"
 DEFAULT_MAX_TOKENS = 256
 LIKELIHOOD_OPTIONS = ("samples", "guidance")
-# The harness passes these to every model, but vLLM decides them itself.
-IGNORED_MODEL_ARGS = ("batch_size", "max_batch_size", "device")
 
 # The harness's request for a likelihood: (the two texts, context ids, continuation ids).
 LikelihoodRequest = tuple[tuple[str, str], list[int], list[int]]
@@ -54,14 +57,13 @@ class BlockServeLM(TemplateLM):
         **model_args: Any,
     ) -> None:
         super().__init__()
-        for name in IGNORED_MODEL_ARGS:
-            model_args.pop(name, None)
-        self._options = _pop_request_options(model_args)
+        self._options = harness_args.pop_request_options(model_args)
         self._greedy_check = greedy_check
         self._max_tokens = max_gen_toks
         self._seed = seed
 
-        self.llm = start_llm(pretrained, {"seed": seed} | model_args)
+        self.llm = start_llm(pretrained, {"seed": seed} | harness_args.engine_args(model_args))
+        self._max_model_len = self.llm.model_config.max_model_len
         self.tokenizer = self.llm.get_tokenizer()
         self._hf_config = self.llm.model_config.hf_config
         self._bos_token_ids = self._find_bos_token_ids(add_bos_token)
@@ -103,32 +105,42 @@ class BlockServeLM(TemplateLM):
         return self._bos_token_ids + token_ids
 
     def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
-        prompts = []
-        params = []
-        for request in requests:
-            context, generation_kwargs = request.args
-            own_params = self._generation_params(generation_kwargs)
-            prompts.append(self._truncated_prompt(self.tok_encode(context), own_params.max_tokens))
-            params.append(own_params)
+        # `samples` is for likelihoods, and a request to generate would be rejected for it.
+        options = {name: value for name, value in self._options.items() if name != "samples"}
+        params = [
+            harness_args.sampling_params(options | request.args[1], self._max_tokens)
+            for request in requests
+        ]
+        contexts = [self.tok_encode(request.args[0]) for request in requests]
+        prompts = self._fit_contexts(contexts, [self._num_reply_tokens(own) for own in params])
+        self._fit_replies(prompts, params)
         return [completion.text for completion in self._generate(prompts, params, disable_tqdm)]
 
-    def _generation_params(self, generation_kwargs: dict[str, Any]) -> SamplingParams:
-        """Translate a task's `generation_kwargs`, which override the options in `--model_args`."""
-        # `samples` is for likelihoods, and a request to generate would be rejected for it.
-        kwargs = {name: value for name, value in self._options.items() if name != "samples"}
-        kwargs |= generation_kwargs
-        options = _pop_request_options(kwargs)
-        stop = kwargs.pop("until", None)
-        max_tokens = (
-            kwargs.pop("max_gen_toks", None)
-            or kwargs.pop("max_new_tokens", None)
-            or self._max_tokens
-        )
-        if kwargs.pop("do_sample", None) is False:
-            kwargs["temperature"] = 0
-        kwargs.setdefault("temperature", 0)
-        kwargs.setdefault("max_tokens", max_tokens)
-        return SamplingParams(**kwargs, stop=stop, extra_args=options)
+    def _num_reply_tokens(self, params: SamplingParams) -> int:
+        """How much of max_model_len is kept for the reply, at the cost of a long context."""
+        half = self._max_model_len // 2
+        if params.max_tokens <= half:
+            return params.max_tokens  # As in the harness's own models.
+        # Such a limit was written for a model with a longer context. It would leave no question.
+        return min(max(DEFAULT_MAX_TOKENS, params.min_tokens), half)
+
+    def _fit_replies(self, prompts: list[TokensPrompt], params: list[SamplingParams]) -> None:
+        """Lower each `max_tokens` to the room that its prompt leaves."""
+        lowered = []
+        for prompt, own_params in zip(prompts, params):
+            room = self._max_model_len - len(prompt["prompt_token_ids"])
+            if own_params.max_tokens > room:
+                own_params.max_tokens = room
+                lowered.append(room)
+        if lowered:
+            logger.warning(
+                "max_gen_toks does not fit max_model_len (%d) in %d of %d requests, so it is "
+                "lowered, to as few as %d tokens",
+                self._max_model_len,
+                len(lowered),
+                len(prompts),
+                min(lowered),
+            )
 
     def loglikelihood_rolling(
         self, requests: list[Instance], disable_tqdm: bool = False
@@ -144,15 +156,17 @@ class BlockServeLM(TemplateLM):
         # The engine can't score an empty continuation, whose probability is 1.
         results = [(0.0, True)] * len(requests)
         indices = []
-        prompts = []
+        contexts = []
         continuations = []
         for index, (_texts, context, continuation) in enumerate(requests):
             if continuation:
-                num_reserved_tokens = len(continuation) + len(self._closing_token_ids())
                 indices.append(index)
-                prompts.append(self._truncated_prompt(context, num_reserved_tokens))
+                contexts.append(context)
                 continuations.append(continuation)
 
+        num_closing_tokens = len(self._closing_token_ids())
+        reply_lens = [len(continuation) + num_closing_tokens for continuation in continuations]
+        prompts = self._fit_contexts(contexts, reply_lens)
         params = [self._likelihood_params(continuation) for continuation in continuations]
         scored = self._generate(prompts, params, disable_tqdm)
         are_greedy = self._are_greedy(prompts, continuations, disable_tqdm)
@@ -196,10 +210,30 @@ class BlockServeLM(TemplateLM):
         }
         return SamplingParams(temperature=0, max_tokens=num_tokens, extra_args=options)
 
-    def _truncated_prompt(self, token_ids: list[int], num_reserved_tokens: int) -> TokensPrompt:
-        """Drop the start of a context that is too long, as the harness's own models do."""
-        max_prompt_len = max(self.llm.model_config.max_model_len - num_reserved_tokens, 1)
-        return TokensPrompt(prompt_token_ids=token_ids[-max_prompt_len:])
+    def _fit_contexts(self, contexts: list[list[int]], reply_lens: list[int]) -> list[TokensPrompt]:
+        """Drop the start of each context that is too long, as the harness's own models do."""
+        prompts = []
+        cuts = []
+        for context, reply_len in zip(contexts, reply_lens):
+            room = self._max_model_len - reply_len
+            if room < 1:
+                raise ValueError(
+                    f"an answer of {reply_len} tokens leaves no room for its context in "
+                    f"max_model_len ({self._max_model_len}); raise that in --model_args"
+                )
+            if len(context) > room:
+                cuts.append(len(context) - room)
+            prompts.append(TokensPrompt(prompt_token_ids=context[-room:]))
+        if cuts:
+            logger.warning(
+                "%d of %d prompts do not fit max_model_len (%d) with their answers, and lose up "
+                "to %d tokens at their start",
+                len(cuts),
+                len(prompts),
+                self._max_model_len,
+                max(cuts),
+            )
+        return prompts
 
     def _generate(
         self, prompts: list[TokensPrompt], params: list[SamplingParams], disable_tqdm: bool
@@ -209,8 +243,3 @@ class BlockServeLM(TemplateLM):
         for completion in completions:
             raise_if_failed(completion)
         return completions
-
-
-def _pop_request_options(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Remove BlockServe's request options from `kwargs`, and return them."""
-    return {name: kwargs.pop(name) for name in kwargs.keys() & REQUEST_OPTION_SPECS.keys()}
