@@ -104,6 +104,25 @@ def test_a_planted_error_is_found_even_in_bfloat16(monkeypatch, family, plant_er
     assert failed_checks(start(toy_path(family), dtype="bfloat16"))
 
 
+def test_the_reference_model_follows_an_override_function():
+    def change_the_model(config):
+        if not config.model_type.startswith("dummy_"):
+            config.rope_parameters["rope_theta"] /= 10
+            config.rms_norm_eps = 0.01
+        return config
+
+    assert failed_checks(start(toy_path("llada"), hf_overrides=change_the_model)) == []
+
+
+def test_random_weights_are_not_compared_with_the_checkpoint(llada, monkeypatch):
+    monkeypatch.setattr(llada.llm.llm_engine.vllm_config.load_config, "load_format", "dummy")
+
+    (verdict,) = check_logprobs(llada.llm)
+
+    assert verdict.status is Status.SKIPPED
+    assert "load_format='dummy'" in verdict.description
+
+
 def test_a_model_that_transformers_implements_is_compared_with_it(tmp_path):
     engine = start(save_tiny_modernbert(tmp_path))
 

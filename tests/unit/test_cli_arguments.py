@@ -2,8 +2,9 @@
 
 import pytest
 
+from vllm_blockserve.cli import main as main_module
 from vllm_blockserve.cli.main import build_parser, main
-from vllm_blockserve.tools import checkpoints
+from vllm_blockserve.tools import checkpoints, local_env
 from vllm_blockserve.toy import TOYS
 
 
@@ -36,6 +37,29 @@ def test_a_toys_name_resolves_to_its_packaged_folder():
 def test_a_hugging_face_name_is_left_to_vllm():
     assert not checkpoints.is_local("GSAI-ML/LLaDA-8B-Instruct")
     assert checkpoints.resolve("GSAI-ML/LLaDA-8B-Instruct") == "GSAI-ML/LLaDA-8B-Instruct"
+
+
+@pytest.mark.parametrize("command", [["check"], ["demo"], ["fill", "--model"], ["bench"]])
+@pytest.mark.parametrize(
+    ("engine_args", "is_offline"),
+    [
+        ("{}", True),
+        ('{"tokenizer": ".", "generation_config": "vllm"}', True),
+        ('{"tokenizer": "org/name"}', False),
+        ('{"hf_config_path": "org/name"}', False),
+        ('{"generation_config": "org/name"}', False),
+        ('{"trust_remote_code": true}', False),
+    ],
+)
+def test_a_command_is_offline_only_if_all_is_local(monkeypatch, command, engine_args, is_offline):
+    modes = []
+    monkeypatch.setattr(local_env, "prepare", lambda offline: modes.append(offline))
+    monkeypatch.setattr(main_module, "_run", lambda args: 0)
+
+    with pytest.raises(SystemExit):
+        main([*command, "toy-llada", "--engine-args", engine_args])
+
+    assert modes == [is_offline]
 
 
 def test_a_folder_takes_precedence_over_a_toy_of_its_name(tmp_path, monkeypatch):

@@ -36,7 +36,7 @@ from vllm_blockserve.models.family import get_server_options
 from vllm_blockserve.reference.base import ReferenceModel
 from vllm_blockserve.reference.loader import load_reference_model
 from vllm_blockserve.tools import machine
-from vllm_blockserve.tools.engine import start_llm
+from vllm_blockserve.tools.engine import read_load_config, start_llm
 from vllm_blockserve.tools.internals import get_scheduler, get_worker, limit_kv_cache
 from vllm_blockserve.worker.cpu.matmul import float32_copies_fit, matmul_dtype
 
@@ -112,7 +112,8 @@ class GenerationRunner:
     def reference_model(self) -> ReferenceModel:
         """The model that the baselines run on, warmed up."""
         dtype = getattr(torch, self.baseline_dtype)
-        model = load_reference_model(self.model_config, dtype, machine.device())
+        load_config = read_load_config(self.model_config.model, self.args.engine_args)
+        model = load_reference_model(self.model_config, dtype, machine.device(), load_config)
         ones = torch.ones(1, BLOCK_LENGTH, dtype=torch.long, device=model.device)
         model.compute_logits(model.forward(ones, ones, ones.bool(), None, None))
         return model

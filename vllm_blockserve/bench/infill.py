@@ -27,8 +27,9 @@ from vllm_blockserve.bench.workloads import Workload
 from vllm_blockserve.decoding.options import REQUEST_OPTION_SPECS
 from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.models import special_tokens
+from vllm_blockserve.reference.transformers_model import get_hub_args
 from vllm_blockserve.tools import machine
-from vllm_blockserve.tools.engine import start_llm
+from vllm_blockserve.tools.engine import read_load_config, start_llm
 from vllm_blockserve.tools.internals import get_scheduler, observe_batches
 
 HOLE_SHARE = 0.25  # Of the words that are a single token.
@@ -211,7 +212,9 @@ class InfillRunner:
                 f"the experiment `transformers` needs a ModernBERT, and this is {family.title}; "
                 "use the experiment `infill`"
             )
-        model = AutoModelForMaskedLM.from_pretrained(self.model_config.model, dtype=self.args.dtype)
+        name = self.model_config.model
+        hub_args = get_hub_args(self.model_config, read_load_config(name, self.args.engine_args))
+        model = AutoModelForMaskedLM.from_pretrained(name, dtype=self.args.dtype, **hub_args)
         return model.to(machine.device())
 
 

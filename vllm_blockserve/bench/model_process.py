@@ -71,11 +71,12 @@ def _measure_and_save(
     from vllm_blockserve.bench.generation import GenerationRunner
     from vllm_blockserve.bench.infill import InfillRunner
     from vllm_blockserve.bench.online import measure_online
-    from vllm_blockserve.tools.engine import read_model_config
+    from vllm_blockserve.tools.engine import download_weights, read_model_config
 
     workload_names = dict.fromkeys(run.workload for run in runs)
     workloads = {name: _load_workload(name, args) for name in workload_names}
     model_config = read_model_config(checkpoints.resolve(model), args.engine_args)
+    download_weights(model, args.engine_args)  # A baseline or a server would show no progress.
 
     measure_all: MeasureAll
     if runs[0].is_infill:

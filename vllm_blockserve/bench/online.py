@@ -86,6 +86,8 @@ def _server_flags(runner: GenerationRunner, policy: str) -> list[str]:
             flags.append(flag(f"no_{name}"))
         elif isinstance(value, str):
             flags += [flag(name), value]
+        elif isinstance(value, list):
+            flags += [flag(name), *map(str, value)]
         else:
             flags += [flag(name), json.dumps(value)]
     return flags

@@ -115,6 +115,8 @@ def _can_run_offline(args: argparse.Namespace) -> bool:
     """Whether the arguments show that no model or dataset has to be downloaded."""
     if args.command in ("eval", "support"):
         return False
+    if not checkpoints.are_engine_args_local(args.engine_args):
+        return False
     if args.command == "bench":
         downloads_datasets = args.tasks and not args.datasets
         return all(map(checkpoints.is_local, args.models)) and not downloads_datasets

@@ -1,19 +1,17 @@
 """Find the mask token and the tokens that end a reply. config.json names only some of them."""
 
+import copy
+
 from transformers import PretrainedConfig
 from vllm.config import ModelConfig
-from vllm.tokenizers import TokenizerLike, cached_get_tokenizer
+from vllm.tokenizers import TokenizerLike, cached_tokenizer_from_config
 
 
 def get_tokenizer(model_config: ModelConfig) -> TokenizerLike:
     """The model's tokenizer, even with --skip-tokenizer-init: replies need their end tokens."""
-    return cached_get_tokenizer(
-        model_config.tokenizer,
-        runner_type=model_config.runner_type,
-        tokenizer_mode=model_config.tokenizer_mode,
-        revision=model_config.tokenizer_revision,
-        trust_remote_code=model_config.trust_remote_code,
-    )
+    with_tokenizer = copy.copy(model_config)
+    with_tokenizer.skip_tokenizer_init = False
+    return cached_tokenizer_from_config(with_tokenizer)
 
 
 def resolve_mask_token_id(model_config: ModelConfig) -> None:

@@ -1,5 +1,6 @@
 """What the reference model knows of a checkpoint: its config.json, and its authors' attention."""
 
+import copy
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -25,6 +26,8 @@ class Architecture:
     is_modernbert: bool = False  # The others are all relatives of Llama.
 
 
+# vLLM knows the engine's model under this prefix if it has another one for the architecture.
+ALIAS_PREFIX = "BlockServe"
 # By the name under which vLLM knows the model.
 ARCHITECTURES = {
     "LLaDAModelLM": Architecture(AttentionKind.BIDIRECTIONAL),
@@ -45,18 +48,15 @@ LLADA_FIELD_NAMES = {
     "max_sequence_length": "max_position_embeddings",
     "weight_tying": "tie_word_embeddings",
 }
+LEGACY_ROPE_FIELDS = ("rope_theta", "rope_scaling", "partial_rotary_factor")
 
 
 class ReferenceConfig:
     """A checkpoint's config.json with `--hf-overrides` applied, under Llama's field names."""
 
     def __init__(self, model_config: ModelConfig) -> None:
-        path = model_config.hf_config_path or model_config.model
-        stored = get_hf_file_to_dict("config.json", path, model_config.revision)
-        overrides = model_config.hf_overrides if isinstance(model_config.hf_overrides, dict) else {}
-        self.fields: dict[str, Any] = _with_llama_names(stored) | _with_llama_names(overrides)
-
-        architecture = ARCHITECTURES[model_config.architecture]
+        self.fields = _read_fields(model_config)
+        architecture = ARCHITECTURES[model_config.architecture.removeprefix(ALIAS_PREFIX)]
         self.is_modernbert = architecture.is_modernbert
         self.attention = architecture.attention
         self.logit_shift = architecture.logit_shift
@@ -93,6 +93,35 @@ class ReferenceConfig:
         return position - self.logit_shift
 
 
+def _read_fields(model_config: ModelConfig) -> dict[str, Any]:
+    path = model_config.hf_config_path or model_config.model
+    revision = model_config._hf_config_revision or model_config.revision
+    stored = get_hf_file_to_dict("config.json", path, revision)
+    fields = _with_llama_names(_without_nulls(stored))
+
+    overrides = model_config.hf_overrides
+    if callable(overrides):
+        overrides = _changes_by_override_function(model_config, stored)
+        if "rope_parameters" in overrides:  # It has taken in the fields of transformers 4.
+            overrides = dict.fromkeys(LEGACY_ROPE_FIELDS) | overrides
+    return _without_nulls(fields | _with_llama_names(overrides))
+
+
+def _changes_by_override_function(
+    model_config: ModelConfig, stored: dict[str, Any]
+) -> dict[str, Any]:
+    """The fields that `hf_overrides` changes. It was written for the engine's config class."""
+    config = type(model_config.hf_config).from_dict(copy.deepcopy(stored))
+    before = config.to_dict()
+    after = model_config.hf_overrides(config).to_dict()
+    return {name: after.get(name) for name in before | after if after.get(name) != before.get(name)}
+
+
+def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
 def _with_llama_names(fields: dict[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in fields.items() if value is not None}
-    return {LLADA_FIELD_NAMES.get(name, name): value for name, value in given.items()}
+    renamed = {LLADA_FIELD_NAMES.get(name, name): value for name, value in fields.items()}
+    # Where both names are given, Llama's counts.
+    return renamed | {name: fields[name] for name in renamed.keys() & fields.keys()}

@@ -33,11 +33,7 @@ class TransformersModel:
             raise CannotCompareError(
                 "it would read config.json without hf_overrides or hf_config_path"
             )
-        hub_args = {
-            "revision": model_config.revision,
-            "token": model_config.hf_token,
-            "cache_dir": load_config.download_dir,
-        }
+        hub_args = get_hub_args(model_config, load_config)
         model_class, remote_code_args = _find_model_class(model_config, hub_args)
         try:
             model = model_class.from_pretrained(
@@ -77,6 +73,15 @@ class TransformersModel:
         edge = slice(max(step.block_start - 1, 0), step.block_start + 1)
         if not torch.equal(is_affected[edge], step.attention_mask[edge, -1]):
             raise CannotCompareError("its forward pass does not use the attention mask of decoding")
+
+
+def get_hub_args(model_config: ModelConfig, load_config: LoadConfig) -> dict[str, Any]:
+    """The arguments with which `from_pretrained` finds the same files as the engine."""
+    return {
+        "revision": model_config.revision,
+        "token": model_config.hf_token,
+        "cache_dir": load_config.download_dir,
+    }
 
 
 def _find_model_class(

@@ -1,12 +1,14 @@
 """A checkpoint's weights under their stored names, dequantized."""
 
 from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from vllm.config import LoadConfig, ModelConfig
-from vllm.model_executor.model_loader import DefaultModelLoader
+from vllm.model_executor.model_loader import BaseModelLoader, get_model_loader
 from vllm.utils.math_utils import cdiv
 
 # AWQ interleaves the eight 4-bit values that it packs into an int32.
@@ -15,14 +17,16 @@ AWQ_ORDER = [0, 4, 1, 5, 2, 6, 3, 7]
 SCALE_PARAMS = {"weight_scale", "weight_scale_inv"}
 UNSUPPORTED_PARAMS = {"weight_zero_point", "weight_g_idx", "weight_global_scale"}
 KEPT_PARAMS = {"weight", "bias", "expert_bias"}
+# These formats hold the parameters of vLLM's model, fused and renamed, and not a checkpoint's.
+VLLM_STATE_FORMATS = ("sharded_state", "runai_streamer_sharded", "tensorizer")
 
 
 def read_weights(
     model_config: ModelConfig, load_config: LoadConfig | None = None
 ) -> dict[str, Tensor]:
-    loader = DefaultModelLoader(load_config or LoadConfig(use_tqdm_on_load=False))
+    load_config = load_config or LoadConfig(use_tqdm_on_load=False)
     by_module: dict[str, dict[str, Tensor]] = defaultdict(dict)
-    for name, tensor in loader.get_all_weights(model_config, None):
+    for name, tensor in _stored_tensors(model_config, load_config):
         module, _, param = name.rpartition(".")
         by_module[module][param] = tensor
 
@@ -36,6 +40,24 @@ def read_weights(
         for param in tensors.keys() & KEPT_PARAMS:
             weights[f"{module}.{param}"] = tensors[param]
     return weights
+
+
+def _stored_tensors(
+    model_config: ModelConfig, load_config: LoadConfig
+) -> Iterable[tuple[str, Tensor]]:
+    """Read the checkpoint with the engine's loader, or else with vLLM's default one."""
+    if load_config.load_format in VLLM_STATE_FORMATS:
+        raise ValueError(
+            f"the reference model cannot read load_format={load_config.load_format!r}, which "
+            "holds vLLM's own parameters; give the checkpoint that it was made from"
+        )
+    loader = get_model_loader(load_config)
+    # A loader that can't list tensors has no such method, or in vLLM 0.35 one that raises.
+    missing_method = getattr(BaseModelLoader, "get_all_weights", None)
+    if getattr(type(loader), "get_all_weights", None) is missing_method:
+        default_config = replace(load_config, load_format="auto", model_loader_extra_config={})
+        loader = get_model_loader(default_config)
+    return loader.get_all_weights(model_config, None)
 
 
 def _dequantize_gptq_or_awq(

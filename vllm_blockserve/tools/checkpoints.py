@@ -8,17 +8,36 @@ replies, and perhaps quantized. A variant is built on first use, and cached.
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from vllm_blockserve.toy import TOYS
 
 INT8_SUFFIX = "-int8"
 TOYS_BY_NAME = {folder.name: folder for folder in TOYS.values()}
+# The engine arguments that take a Hugging Face name as well as a path, with their other values.
+HUB_ARGS = {
+    "tokenizer": (),
+    "hf_config_path": (),
+    "model_weights": (),
+    "generation_config": ("auto", "vllm"),
+}
 
 
 def is_local(model: str) -> bool:
     """Whether the model can be loaded without a download."""
     name, _, _ = model.partition(":")
     return Path(model).is_dir() or name in TOYS_BY_NAME
+
+
+def are_engine_args_local(engine_args: dict[str, Any]) -> bool:
+    """Whether the engine arguments call for no download of their own."""
+    if engine_args.get("trust_remote_code"):
+        return False  # A local checkpoint's `auto_map` may name code on the hub.
+    for name, other_values in HUB_ARGS.items():
+        value = engine_args.get(name)
+        if value and value not in other_values and not Path(str(value)).exists():
+            return False
+    return True
 
 
 def resolve(model: str) -> str:

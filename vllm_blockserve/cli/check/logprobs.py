@@ -21,6 +21,7 @@ from vllm_blockserve.reference.config import AttentionKind
 from vllm_blockserve.reference.loader import load_reference_model
 from vllm_blockserve.reference.replay import DenoisingStep, make_step_logits_fn
 from vllm_blockserve.reference.transformers_model import CannotCompareError, TransformersModel
+from vllm_blockserve.reference.weights import VLLM_STATE_FORMATS
 from vllm_blockserve.tools import machine
 from vllm_blockserve.worker.cpu.matmul import float32_copies_fit, matmul_dtype
 
@@ -60,6 +61,10 @@ class GapStatistic(NamedTuple):
 def check_logprobs(llm: LLM) -> list[Verdict]:
     model_config = llm.model_config
     load_config = llm.llm_engine.vllm_config.load_config
+    if load_config.load_format in ("dummy", *VLLM_STATE_FORMATS):
+        why = f"it cannot read the weights of load_format={load_config.load_format!r}"
+        return [Verdict(Status.SKIPPED, f"against the reference model: {why}")]
+
     num_weights = ModelShape.from_hf_config(model_config.hf_config).num_stored_weights
     device = machine.device_with_room_for(num_weights * model_config.dtype.itemsize)
     # Its activations are float32. Its weights keep their dtype.
