@@ -42,6 +42,15 @@ def version_problem(version: str) -> str | None:
     )
 
 
+def load_problem(error: Exception) -> str:
+    """The error message for a supported vLLM under which the plugin has failed to load."""
+    return (
+        f"vllm-blockserve failed to load, so it serves no model: {type(error).__name__}: {error}; "
+        "reinstall vLLM with the version of transformers that it requires, or set "
+        "VLLM_LOGGING_LEVEL=DEBUG for the traceback"
+    )
+
+
 # Configuration
 
 

@@ -107,9 +107,23 @@ PATCHES = [
     Patch(
         file="config/hf_config_parser.py",
         targets=["vllm.engine.arg_utils:EngineArgs.create_model_config"],
-        reason="Shows that parser the flags. A checkpoint that vLLM serves too is a diffusion "
-        "model only if they ask for BlockServe.",
+        reason="Shows that parser the flags. They decide who serves a checkpoint that vLLM or "
+        "another plugin has a model for too.",
         removed_by="Config parsers that get the engine's arguments.",
+    ),
+    Patch(
+        file="config/hf_config_parser.py",
+        targets=["vllm.config:ModelConfig.get_model_arch_config"],
+        reason="Selects BlockServe's model for such a checkpoint, by an alias of its architecture. "
+        "The other model stays registered.",
+        removed_by="Several models for one architecture, and a way to choose one.",
+    ),
+    Patch(
+        file="config/unavailable.py",
+        targets=[PARSE_CONFIG, "vllm.engine.arg_utils:EngineArgs.create_model_config"],
+        reason="Only if the plugin can't work with this vLLM: rejects its models and flags with "
+        "the reason.",
+        removed_by="A way for a plugin to register an error for an architecture.",
     ),
     Patch(
         file="config/engine_args.py",

@@ -10,36 +10,36 @@ logger = logging.getLogger("vllm.blockserve")
 
 @functools.cache
 def register() -> None:
-    # Other modules reach into vLLM's internals, so they are imported only after this check.
+    """Install the plugin. vLLM would not survive an exception here, so this raises none."""
     import vllm
 
-    if problem := compat.version_problem(vllm.__version__):
-        _reject_diffusion_models(problem)
-        return
-
-    from vllm_blockserve.config import engine_args, hf_config_parser
-    from vllm_blockserve.config.scheduler_flag import add_scheduler_flag
-    from vllm_blockserve.config.vllm_config import DiffusionModelConfig
-    from vllm_blockserve.frontend import entry_points
-    from vllm_blockserve.models import registry
-
-    add_scheduler_flag(version_problem=None)
-    hf_config_parser.install(None)
-    registry.register_all(DiffusionModelConfig)
-    engine_args.install()
-    entry_points.install()
-
-
-def _reject_diffusion_models(version_problem: str) -> None:
-    """Under an unsupported vLLM, tell those who ask for a diffusion model what to install."""
+    problem = compat.version_problem(vllm.__version__) or _try_to_install()
     try:
-        from vllm_blockserve.config.scheduler_flag import add_scheduler_flag
+        from vllm_blockserve.config import scheduler_flag, unavailable
 
-        add_scheduler_flag(version_problem)
+        scheduler_flag.install()
+        if problem:
+            unavailable.install(problem)
+    except Exception as error:
+        # This vLLM may lack anything that these use, and it must still serve its own models.
+        logger.warning("Diffusion models are not available: %s", problem or error)
 
-        from vllm_blockserve.config import hf_config_parser
 
-        hf_config_parser.install(version_problem)
-    except Exception:
-        # That vLLM may lack anything that these use, and it must still serve its own models.
-        logger.warning("Diffusion models are not available: %s", version_problem)
+def _try_to_install() -> str | None:
+    """Register the families and apply the patches. Return the error message if that fails."""
+    try:
+        # These reach into the internals of vLLM and transformers.
+        from vllm_blockserve.config import engine_args, hf_config_parser
+        from vllm_blockserve.config.vllm_config import DiffusionModelConfig
+        from vllm_blockserve.frontend import entry_points
+        from vllm_blockserve.models import registry
+
+        engine_args.install()
+        entry_points.install()
+        registry.register_all(DiffusionModelConfig)
+        # This comes last, because the others act only on a model that the parser has taken.
+        hf_config_parser.install()
+    except Exception as error:
+        logger.debug("vllm-blockserve failed to load", exc_info=True)
+        return compat.load_problem(error)
+    return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from transformers import PretrainedConfig
+from vllm import envs
 from vllm.config import EPLBConfig, ModelConfig, VllmConfig
 from vllm.engine.arg_utils import EngineArgs
 from vllm.logger import init_logger
@@ -15,8 +16,11 @@ from vllm.usage.usage_lib import UsageContext
 
 from vllm_blockserve import compat, patches
 from vllm_blockserve.config import support
-from vllm_blockserve.config.hf_config_parser import opt_in_flag
-from vllm_blockserve.config.scheduler_flag import LEGACY_SCHEDULER_CLASS, SCHEDULER_CLASS
+from vllm_blockserve.config.scheduler_flag import (
+    LEGACY_SCHEDULER_CLASS,
+    SCHEDULER_CLASS,
+    opt_in_flag,
+)
 from vllm_blockserve.config.vllm_config import WORKER_CLASS
 from vllm_blockserve.models import special_tokens
 from vllm_blockserve.models.family import ModelFamily, is_blockserve_model
@@ -62,6 +66,7 @@ def install() -> None:
     @patch("vllm.engine.arg_utils:EngineArgs._set_default_chunked_prefill_and_prefix_caching_args")
     def check_flags(original: Callable, args: EngineArgs, model_config: ModelConfig) -> None:
         if is_blockserve_model(model_config):
+            _reject_rust_frontend(args, model_config)  # First, since vLLM sets flags for it.
             _reject_unsupported_flags(args, model_config)
             _set_defaults(args, model_config)
             patches.record_run(model_config, patches.CHECK_FLAGS)
@@ -106,11 +111,10 @@ def _reject_blockserve_flags(args: EngineArgs, model_config: ModelConfig) -> Non
         )
 
 
-def _reject_unsupported_flags(args: EngineArgs, model_config: ModelConfig) -> None:
-    family = model_config.hf_config
-    traits = support.traits_of(family)
+def find_unsupported_flag(args: EngineArgs, family: ModelFamily) -> str | None:
+    """The name of the first field of `args` that is set, and that the support table rejects."""
     default_args = type(args)(model=args.model)
-    for name, reason in support.rejection_reasons(support.ENGINE_ARGS, traits).items():
+    for name in _rejection_reasons(family):
         # The table also has flags that only another version of vLLM knows.
         value = getattr(args, name, None)
         default = getattr(default_args, name, None)
@@ -118,11 +122,43 @@ def _reject_unsupported_flags(args: EngineArgs, model_config: ModelConfig) -> No
             continue
         if not value and not default:  # Both mean "off", as do False and None.
             continue
+        return name
+    return None
+
+
+def _rejection_reasons(family: ModelFamily) -> dict[str, str]:
+    return support.rejection_reasons(support.ENGINE_ARGS, support.traits_of(family))
+
+
+def _reject_unsupported_flags(args: EngineArgs, model_config: ModelConfig) -> None:
+    family = model_config.hf_config
+    if name := find_unsupported_flag(args, family):
         raise ValueError(
-            f"{flag(name)} ({name}={value!r:.80}) is not supported for {family.title}: {reason}"
+            f"{flag(name)} ({name}={getattr(args, name)!r:.80}) is not supported for "
+            f"{family.title}: {_rejection_reasons(family)[name]}"
         )
-    if support.Trait.MOE in traits:
+    if support.Trait.MOE in support.traits_of(family):
         _reject_unsupported_moe_flags(args, model_config)
+
+
+def uses_rust_frontend(args: EngineArgs) -> bool:
+    """Whether `vllm serve` is about to start its Rust frontend.
+
+    The variable alone does not tell, since `LLM` and the Python servers take no notice of it. The
+    process that launches the frontends, and is none of them, has the rank -1.
+    """
+    return envs.VLLM_USE_RUST_FRONTEND and args._api_process_rank == -1
+
+
+def _reject_rust_frontend(args: EngineArgs, model_config: ModelConfig) -> None:
+    problem = (
+        f"VLLM_USE_RUST_FRONTEND=1 is not supported for {model_config.hf_config.title}: "
+        "BlockServe validates requests and reads their options in vLLM's Python frontend; unset it"
+    )
+    if uses_rust_frontend(args):
+        raise ValueError(problem)
+    if envs.VLLM_USE_RUST_FRONTEND:
+        logger.warning("%s. This process starts no Rust frontend, so it goes on.", problem)
 
 
 def _reject_unsupported_moe_flags(args: EngineArgs, model_config: ModelConfig) -> None:

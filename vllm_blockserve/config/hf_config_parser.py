@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import huggingface_hub.constants
 from transformers import PretrainedConfig
 
-from vllm_blockserve.config.scheduler_flag import LEGACY_SCHEDULER_CLASS, SCHEDULER_CLASS
-from vllm_blockserve.decoding.options import CONFIG_KEY
-from vllm_blockserve.models.family import has_sliding_window
-from vllm_blockserve.models.registry import find_family, has_registered_architecture
+from vllm_blockserve.config.provider_choice import is_left_to_another
+from vllm_blockserve.config.scheduler_flag import opt_in_flag
+from vllm_blockserve.models import registry
+from vllm_blockserve.models.family import has_sliding_window, is_blockserve_model
 from vllm_blockserve.patches import patch
 
 if TYPE_CHECKING:
@@ -28,23 +28,7 @@ if TYPE_CHECKING:
 _engine_args: "ContextVar[EngineArgs | None]" = ContextVar("blockserve_engine_args", default=None)
 
 
-def opt_in_flag(engine_args: "EngineArgs") -> str | None:
-    """The flag with which the user asked for BlockServe, if any."""
-    if engine_args.scheduler_cls in (SCHEDULER_CLASS, LEGACY_SCHEDULER_CLASS):
-        return "--scheduler blockserve"
-    additional_config = engine_args.additional_config
-    if isinstance(additional_config, dict) and CONFIG_KEY in additional_config:
-        return f"{CONFIG_KEY!r} in --additional-config"
-    return None
-
-
-def install(version_problem: str | None) -> None:
-    """Patch vLLM's config parser.
-
-    `version_problem` is the error message if this version of vLLM is not supported. It is raised
-    only for a diffusion checkpoint, so that the plugin does not get in the way of other models.
-    """
-
+def install() -> None:
     @patch("vllm.engine.arg_utils:EngineArgs.create_model_config")
     def create_model_config(original: Callable, engine_args: "EngineArgs") -> "ModelConfig":
         reset_token = _engine_args.set(engine_args)
@@ -52,6 +36,13 @@ def install(version_problem: str | None) -> None:
             return original(engine_args)
         finally:
             _engine_args.reset(reset_token)
+
+    @patch("vllm.config:ModelConfig.get_model_arch_config")
+    def select_model_class(original: Callable, model_config: "ModelConfig") -> Any:
+        # vLLM calls this once the overrides are applied, and before it looks for the model class.
+        if is_blockserve_model(model_config):
+            registry.select_own_model(model_config.hf_config)
+        return original(model_config)
 
     @patch("vllm.transformers_utils.config:HFConfigParser.parse")
     def parse(
@@ -64,17 +55,16 @@ def install(version_problem: str | None) -> None:
             local_files_only=huggingface_hub.constants.HF_HUB_OFFLINE,
         )
         # Overrides can change the family. vLLM applies them to the config itself, later on.
-        overridden_fields = _preview_overrides(fields, kwargs.get("hf_overrides"))
+        overrides = kwargs.get("hf_overrides")
+        overridden_fields = _preview_overrides(fields, overrides)
         engine_args = _engine_args.get()
         opted_in = engine_args is not None and opt_in_flag(engine_args) is not None
-        family = find_family(overridden_fields, str(model), opted_in)
+        family = registry.find_family(overridden_fields, str(model), opted_in)
         if family is None:
             return original(parser, model, *args, **kwargs)
-        if version_problem:
-            # No family has been registered, so a registered model is one of vLLM's own.
-            if has_registered_architecture(overridden_fields):
-                return original(parser, model, *args, **kwargs)
-            raise ValueError(version_problem)
+        if is_left_to_another(family, overridden_fields, overrides, engine_args):
+            registry.withdraw_config_hook(family)
+            return original(parser, model, *args, **kwargs)
 
         config: PretrainedConfig = family.from_dict(dict(fields))
         config.name_or_path = str(model)

@@ -145,4 +145,5 @@ def _resize_rope_cache(vllm_config: VllmConfig) -> None:
     # It also covers the token budget, so that no dummy batch of that size can index past its end.
     token_budget = vllm_config.scheduler_config.max_num_batched_tokens
     num_positions = min(hf_config.max_position_embeddings, token_budget)
-    hf_config.max_position_embeddings = max(num_positions, model_config.max_model_len)
+    num_positions = max(num_positions, model_config.max_model_len)
+    hf_config.set_for_engine("max_position_embeddings", num_positions)

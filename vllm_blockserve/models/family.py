@@ -1,6 +1,8 @@
 """`ModelFamily`, which declares a model family, and what the rest of the plugin reads from it."""
 
 import copy
+import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -24,6 +26,18 @@ if TYPE_CHECKING:
 ATTENTION_BACKENDS = ("FLASH_ATTN", "FLASHINFER", "TRITON_ATTN", "CPU_ATTN")
 # Without --long-prefill-token-threshold, one prefill takes at most this share of the token budget.
 DEFAULT_PREFILL_SHARE = 0.25
+# The parts of a family's declaration that a config.json, or --hf-overrides, may set.
+OVERRIDABLE = {
+    "model_type",
+    "logit_shift",
+    "strict_threshold",
+    "scores_with_end_of_text",
+    "mask_tokens",
+    "end_of_turn",
+    "plain_prompt_start",
+}
+# Fields that transformers has renamed, by the name that an older config.json has.
+LEGACY_FIELD_NAMES = {"torch_dtype": "dtype", "rope_scaling": "rope_parameters"}
 
 
 class ModelFamily:
@@ -33,12 +47,12 @@ class ModelFamily:
       1. Find the vLLM model that computes the same function, attention mask aside.
       2. In `families/`, subclass this and that model's config class, in this order. Set the four
          fields that have no default, and any other that differs. `families/sdar.py` is an example.
-      3. Add the class to `registry.FAMILIES`.
+      3. Add the class to `registry.FAMILIES`, and its architecture to `config/unavailable.py`.
       4. Add its architecture to `reference/config.py`. Then `blockserve check MODEL` compares the
          engine with a model that reads the checkpoint independently.
 
-    An instance is the engine's `model_config.hf_config`. It has the fields of config.json, and
-    those take precedence over class attributes of the same name.
+    An instance is the engine's `model_config.hf_config`. It has the fields of config.json, but
+    for those that have the name of something in this class and are not in `OVERRIDABLE`.
     """
 
     # Which checkpoints belong to the family. See also `matches`.
@@ -108,9 +122,12 @@ class ModelFamily:
     """A class to use in place of the checkpoint's remote code. It must have the name that
     tokenizer_config.json gives as `tokenizer_class`."""
 
-    source: dict[str, Any]
-    """The fields of config.json with `--hf-overrides`, before `translate_fields`. `from_dict` sets
-    this, and a family does not."""
+    # The state of an instance, which a family does not set.
+
+    _config_json: Mapping[str, Any] = {}
+    """The fields of config.json with `--hf-overrides`, before `translate_fields`."""
+    _replaced_for_engine: Mapping[str, Any] = {}
+    """The values that `set_for_engine` has replaced."""
 
     # A family may override the next three methods.
 
@@ -129,6 +146,7 @@ class ModelFamily:
     def translate_fields(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """Turn the fields of config.json into those that `vllm_model` reads.
 
+        It must leave its own output as it is, since `from_dict` also takes that of `to_dict`.
         `fields` is a copy, and may be changed. Raise `unsupported_error` for a variant that
         `required_fields` can't describe.
         """
@@ -148,24 +166,58 @@ class ModelFamily:
     @classmethod
     def from_dict(cls, fields: dict[str, Any], **kwargs: Any) -> Self:
         """Build the config from the fields of config.json. This overrides transformers' method."""
-        fields = fields.get("source", fields)  # The output of `to_dict` is translated already.
         for name, value in cls.required_fields.items():
             if fields.get(name) not in (None, value):
                 raise unsupported_error(f"{cls.title} with {name}={fields[name]!r:.80}")
         translated = cls.translate_fields(copy.deepcopy(fields))
-        translated["source"] = fields
+        # Trainers add fields of their own, and one such as "scheme" would hide the declaration.
+        declared = vars(ModelFamily).keys() | ModelFamily.__annotations__.keys()
+        for name in declared - OVERRIDABLE:
+            translated.pop(name, None)
+        translated["_config_json"] = fields
         if cls.opt_in_architecture:
             translated["architectures"] = [cls.opt_in_architecture]
         return super().from_dict(translated, **kwargs)  # type: ignore[misc]
 
     def update(self, overrides: dict[str, Any]) -> None:
         """Apply `--hf-overrides` as an edit of config.json, so that derived fields follow."""
-        before = vars(self.from_dict(self.source))
-        after = vars(self.from_dict(self.source | overrides))
+        before = vars(self.from_dict({**self._config_json}))
+        after = vars(self.from_dict({**self._config_json, **overrides}))
         # Only the differences are copied, because vLLM has set attributes of its own by now.
         for name, value in after.items():
             if name not in before or before[name] != value:
                 vars(self)[name] = value
+
+    def set_for_engine(self, name: str, value: Any) -> None:
+        """Change a field for this engine alone. `save_pretrained` writes its earlier value."""
+        self._replaced_for_engine = {name: getattr(self, name), **self._replaced_for_engine}
+        setattr(self, name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as `vllm_model` reads them. This overrides transformers' method."""
+        fields = super().to_dict()  # type: ignore[misc]
+        fields.pop("_config_json", None)
+        fields.pop("_replaced_for_engine", None)
+        return fields
+
+    def to_json_file(self, json_file_path: str | os.PathLike, use_diff: bool = True) -> None:
+        """Write the checkpoint's own config.json, with what has been changed since it was read.
+
+        transformers' `save_pretrained` calls this. The authors' code can read the result.
+        """
+        if not self._config_json:  # The config was built by its constructor.
+            super().to_json_file(json_file_path, use_diff)  # type: ignore[misc]
+            return
+        fields = dict(self._config_json)
+        as_read = self.from_dict(dict(fields)).to_dict()
+        other_names = LEGACY_FIELD_NAMES | getattr(self, "attribute_map", {})
+        for name, value in {**self.to_dict(), **self._replaced_for_engine}.items():
+            if name.startswith("_") or (name in as_read and as_read[name] == value):
+                continue
+            names = [name, *(old for old, new in other_names.items() if new == name)]
+            stored_names = [stored for stored in names if fields.get(stored) is not None]
+            fields |= dict.fromkeys(stored_names or [name], value)
+        Path(json_file_path).write_text(json.dumps(fields, indent=2, sort_keys=True) + "\n")
 
     @classmethod
     def to_vllm_name(cls, checkpoint_name: str) -> str:

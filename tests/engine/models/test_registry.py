@@ -4,7 +4,7 @@ import json
 import logging
 
 import pytest
-from toys import TOYS, toy_path
+from toys import MASK, TOYS, toy_path
 from transformers import AutoConfig
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 from transformers.models.auto.modeling_auto import (
@@ -19,7 +19,7 @@ from vllm.tokenizers import get_tokenizer
 from vllm.transformers_utils.config import _CONFIG_REGISTRY, HFConfigParser
 
 from vllm_blockserve import plugin
-from vllm_blockserve.config import hf_config_parser
+from vllm_blockserve.config import unavailable
 from vllm_blockserve.models import registry, special_tokens
 from vllm_blockserve.models.families.dream import DreamTokenizer
 from vllm_blockserve.models.families.llada import LLaDAConfig
@@ -93,14 +93,14 @@ def parse_on_unsupported_vllm(monkeypatch):
     monkeypatch.setattr(HFConfigParser, "parse", lambda parser, model: "parsed by vLLM")
     # `install` patches this too, and monkeypatch undoes that after the test.
     monkeypatch.setattr(EngineArgs, "create_model_config", EngineArgs.create_model_config)
-    hf_config_parser.install(version_problem="this vLLM is too new")
+    unavailable.install("this vLLM is too new")
     return HFConfigParser().parse
 
 
 def test_on_an_unsupported_vllm_a_diffusion_checkpoint_gets_the_version_error(
     parse_on_unsupported_vllm, monkeypatch
 ):
-    monkeypatch.setattr(ModelRegistry, "get_supported_archs", lambda: {"LlamaForCausalLM"})
+    monkeypatch.delitem(ModelRegistry.models, "LLaDAModelLM")
 
     with pytest.raises(ValueError, match="this vLLM is too new"):
         parse_on_unsupported_vllm(toy_path("llada"))
@@ -109,13 +109,53 @@ def test_on_an_unsupported_vllm_a_diffusion_checkpoint_gets_the_version_error(
 def test_an_unsupported_vllm_keeps_a_diffusion_model_that_it_serves_itself(
     parse_on_unsupported_vllm, monkeypatch
 ):
-    monkeypatch.setattr(ModelRegistry, "get_supported_archs", lambda: {"LLaDAModelLM"})
+    vllm_model = ModelRegistry.models["LlamaForCausalLM"]
+    monkeypatch.setitem(ModelRegistry.models, "LLaDAModelLM", vllm_model)
 
     assert parse_on_unsupported_vllm(toy_path("llada")) == "parsed by vLLM"
 
 
-def test_no_model_of_vllms_is_replaced_except_nemotron():
-    assert REGISTERED_ARCHITECTURES & _VLLM_MODELS.keys() <= {"NemotronLabsDiffusionModel"}
+@pytest.mark.usefixtures("parse_on_unsupported_vllm")
+def test_on_an_unsupported_vllm_asking_for_blockserve_gets_the_version_error(tmp_path):
+    with pytest.raises(ValueError, match="this vLLM is too new"):
+        config_class(tmp_path, additional_config={"blockserve": {}})
+
+
+def test_an_unsupported_vllm_knows_every_architecture_that_needs_no_flag():
+    opt_in_architectures = {family.opt_in_architecture for family in registry.FAMILIES}
+
+    assert REGISTERED_ARCHITECTURES - opt_in_architectures == unavailable.ARCHITECTURES
+
+
+def test_no_model_of_vllms_is_replaced():
+    modules = [ModelRegistry.models[name].module_name for name in _VLLM_MODELS]
+
+    assert all(module.startswith("vllm.") for module in modules)
+
+
+def test_of_all_vllms_architectures_only_nemotrons_finds_a_family():
+    model_types = {None, *_CONFIG_REGISTRY, *(family.model_type for family in registry.FAMILIES)}
+
+    taken = {
+        name
+        for name in _VLLM_MODELS
+        for model_type in model_types
+        if registry.find_family({"model_type": model_type, "architectures": [name]}, "model", False)
+    }
+
+    assert taken <= {"NemotronLabsDiffusionModel"}
+
+
+@pytest.mark.parametrize(
+    ("architectures", "family"),
+    [
+        (["Qwen3ForCausalLM", "SDARForCausalLM"], None),
+        (["SDARForCausalLM", "Qwen3ForCausalLM"], SDARConfig),
+        (["Unknown", "SDARForCausalLM"], SDARConfig),
+    ],
+)
+def test_of_several_architectures_the_first_known_one_counts(architectures, family):
+    assert registry.find_family({"architectures": architectures}, "model", False) is family
 
 
 def test_no_config_or_model_class_is_registered_with_transformers():
@@ -132,12 +172,16 @@ def test_no_config_or_model_class_is_registered_with_transformers():
     assert not any(ModelFamily in getattr(cls, "__mro__", ()) for cls in config_classes)
 
 
-def test_transformers_still_loads_a_checkpoints_own_config_class(tmp_path):
-    toy_path("dream", copy_to=tmp_path, config={"auto_map": {"AutoConfig": "remote.RemoteConfig"}})
+@pytest.mark.parametrize("family", TOYS)
+def test_transformers_still_loads_a_checkpoints_own_config_class(tmp_path, family):
+    toy_path(family, copy_to=tmp_path, config={"auto_map": {"AutoConfig": "remote.RemoteConfig"}})
+    model_type = json.loads((tmp_path / "config.json").read_text())["model_type"]
+    if model_type in _CONFIG_REGISTRY:
+        pytest.skip("vLLM itself gives transformers a class for this model type")
     (tmp_path / "remote.py").write_text(
         "from transformers import Qwen2Config\n"
         "class RemoteConfig(Qwen2Config):\n"
-        "    model_type = 'Dream'\n"
+        f"    model_type = {model_type!r}\n"
     )
     assert issubclass(config_class(tmp_path), ModelFamily)
 
@@ -171,21 +215,48 @@ def test_an_override_function_recognizes_the_placeholder_as_in_vllm():
     assert config_class(toy_path("sdar"), hf_overrides=double_the_context) is SDARConfig
 
 
-def test_a_tokenizer_with_trusted_remote_code_is_loaded(tmp_path):
-    toy_path("sdar", copy_to=tmp_path)
-    (tmp_path / "custom.py").write_text(
+def give_remote_tokenizer(folder, class_name):
+    (folder / "custom.py").write_text(
         "from transformers import PreTrainedTokenizerFast\n"
-        "class CustomTokenizer(PreTrainedTokenizerFast): pass\n"
+        f"class {class_name}(PreTrainedTokenizerFast): is_remote = True\n"
     )
-    path = tmp_path / "tokenizer_config.json"
+    path = folder / "tokenizer_config.json"
     changes = {
-        "tokenizer_class": "CustomTokenizer",
-        "auto_map": {"AutoTokenizer": [None, "custom.CustomTokenizer"]},
+        "tokenizer_class": class_name,
+        "auto_map": {"AutoTokenizer": [None, f"custom.{class_name}"]},
     }
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_a_tokenizer_with_trusted_remote_code_is_loaded(tmp_path):
+    give_remote_tokenizer(toy_path("sdar", copy_to=tmp_path), "CustomTokenizer")
     model_config = EngineArgs(str(tmp_path), trust_remote_code=True).create_model_config()
 
     assert "CustomTokenizer" in type(special_tokens.get_tokenizer(model_config)).__name__
+
+
+@pytest.mark.parametrize("skip_tokenizer_init", [False, True])
+def test_the_mask_is_found_with_the_engines_tokenizer_settings(tmp_path, skip_tokenizer_init):
+    model = toy_path("sdar", copy_to=tmp_path / "model", config={"mask_token_id": None})
+    (model / "tokenizer.json").unlink()
+    tokenizer = toy_path("sdar", copy_to=tmp_path / "tokenizer")
+    give_remote_tokenizer(tokenizer, "CustomTokenizer")
+    args = EngineArgs(
+        str(model),
+        tokenizer=str(tokenizer),
+        trust_remote_code=True,
+        skip_tokenizer_init=skip_tokenizer_init,
+    )
+
+    assert args.create_engine_config().model_config.hf_config.mask_token_id == MASK
+
+
+def test_another_model_keeps_its_own_tokenizer_of_a_familys_name(tmp_path):
+    as_llama = {"model_type": "llama", "architectures": ["LlamaForCausalLM"], "head_dim": 32}
+    toy_path("dream", copy_to=tmp_path, config=as_llama | {"num_attention_heads": 4})
+    give_remote_tokenizer(tmp_path, "DreamTokenizer")
+
+    assert get_tokenizer(str(tmp_path), trust_remote_code=True).is_remote
 
 
 def test_loading_a_familys_tokenizer_logs_no_warning_about_its_model_type(tmp_path, caplog):
