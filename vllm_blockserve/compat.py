@@ -106,6 +106,15 @@ def runner_output_fields(request_ids: list[str], token_ids: list[list[int]]) -> 
     return fields
 
 
+def allocate_grammar_bitmask(manager: StructuredOutputManager) -> torch.Tensor:
+    """One bitmask, as wide as the manager's backend needs it."""
+    if hasattr(manager, "backend"):  # 0.32
+        return manager.backend.allocate_token_bitmask(1)
+    from vllm.v1.structured_output import utils
+
+    return utils.allocate_token_bitmask(1, manager.vllm_config.model_config.get_vocab_size())
+
+
 def tokens_that_fit_grammar(
     manager: StructuredOutputManager, request: Request, token_ids: list[int]
 ) -> list[int]:

@@ -322,7 +322,8 @@ PATCHES = [
             "vllm.v1.engine.output_processor:RequestState._new_completion_output",
         ],
         reason="Moves `decode_order` and `open_block` from `kv_transfer_params`, in which they "
-        "leave the engine core, to the `CompletionOutput`.",
+        "leave the engine core, to the `CompletionOutput`. An output with no token is kept out "
+        "of the latency metrics.",
         removed_by="A field for plugins in `EngineCoreOutput` and `CompletionOutput`.",
     ),
     Patch(
@@ -337,11 +338,18 @@ PATCHES = [
     ),
     # The scheduler and the worker
     Patch(
-        file="scheduler/grammar.py",
+        file="scheduler/grammar_backends.py",
         targets=["vllm.v1.structured_output.backend_outlines:OutlinesBackend.__post_init__"],
         reason="Lets Outlines roll back a run of tokens. It takes its limit from the speculative "
         "config, which a diffusion model lacks.",
         removed_by="Rollback with no limit, as in the other backends.",
+    ),
+    Patch(
+        file="scheduler/grammar_backends.py",
+        targets=["vllm.v1.structured_output:StructuredOutputManager.grammar_init"],
+        reason="Compiles a grammar with the backend that validated it, and gives the request the "
+        "reason if that backend can't start.",
+        removed_by="A backend for each request, as in vLLM 0.35, whose errors are the grammar's.",
     ),
     Patch(
         file="worker/attention.py",

@@ -21,6 +21,7 @@ from vllm_blockserve.scheduler.scheduler import BlockScheduler
 PAGE_SIZE = 32
 # Every prompt and output is made of this token, so that prefix cache hits are common.
 TOKEN = 9
+TRACE_HEADERS = {"traceparent": "planted"}
 
 
 @functools.cache
@@ -62,13 +63,14 @@ class BareScheduler:
         self.num_output_tokens = {}  # By request id, as are the next two.
         self.finish_reasons = {}
         self.stop_reasons = {}
+        self.outputs = []  # Every EngineCoreOutput.
 
-    def add(self, prompt_len, max_tokens, **options):
+    def add(self, prompt_len, max_tokens, call_id=None, **options):
         """Add a request as the frontend would have prepared it. Return its id."""
         defaults = self.scheduler.options.defaults
         parsed = ParsedParams(
             options=replace(defaults, **options),
-            call_id=None,
+            call_id=call_id,
             end_of_text_id=END_OF_TEXT,
             end_token_ids=[END_OF_TEXT],
             closing_token_ids=[],
@@ -87,6 +89,7 @@ class BareScheduler:
             ),
             pooling_params=None,
             block_hasher=hasher,
+            trace_headers=TRACE_HEADERS,
         )
         self.scheduler.add_request(request)
         self.num_output_tokens[request.request_id] = 0
@@ -115,6 +118,7 @@ class BareScheduler:
         runner_output = BlockRunnerOutput.carrying(batch_output(blocks, proposals))
 
         for outputs in self.scheduler.update_from_output(scheduler_output, runner_output).values():
+            self.outputs += outputs.outputs
             for output in outputs.outputs:
                 self.num_output_tokens[output.request_id] += len(output.new_token_ids)
                 if output.finished:

@@ -186,6 +186,8 @@ class Engine:
         assert not scheduler.waiting
         assert not scheduler.block_requests
         assert not scheduler.waiting_for_grammar
+        assert not scheduler.grammars.background_jobs
         assert not policy.running
+        assert not policy.suspended
         assert not policy.waiting
         assert not policy.waiting.held_back

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from vllm_blockserve.decoding.constraints import Constraints
 from vllm_blockserve.decoding.diffusion import DiffusionState
 from vllm_blockserve.decoding.model_spec import ModelSpec
 from vllm_blockserve.decoding.options import RequestOptions
@@ -11,18 +12,23 @@ from vllm_blockserve.decoding.protocol import BatchOutput, RequestSampling
 
 MASK = 5
 TOKEN = 9  # Any token but the mask.
+VOCAB_SIZE = 60
 
 
-def make_state(prompt=(1, 2, 3), max_tokens=8, options=None, spec=None, sampling=None, **others):
+def make_state(
+    prompt=(1, 2, 3), max_tokens=8, options=None, spec=None, sampling=None, bad_words=None
+):
     """A request with blocks of 4. `options`, `spec` and `sampling` are dicts of changed fields."""
+    sampling = RequestSampling(**sampling or {})
+    constraints = Constraints(None, bad_words, sampling, MASK, VOCAB_SIZE) if bad_words else None
     return DiffusionState(
         request_id="request",
         prompt_token_ids=list(prompt),
         max_tokens=max_tokens,
         spec=ModelSpec(mask_id=MASK, max_model_len=1024, **spec or {}),
         options=RequestOptions(**{"block_length": 4} | (options or {})),
-        sampling=RequestSampling(**sampling or {}),
-        **others,
+        sampling=sampling,
+        constraints=constraints,
     )
 
 

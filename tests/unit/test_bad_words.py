@@ -1,11 +1,13 @@
 """`bad_words`, and the left-to-right unmasking that any constraint brings."""
 
 import numpy as np
+import pytest
 from fake_worker import MASK, make_state, next_inputs, run_pass
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vllm_blockserve.decoding.bad_words import BadWords
+from vllm_blockserve.decoding.constraints import ConstraintError
 
 _ = MASK
 VOCAB_SIZE = 64
@@ -55,6 +57,24 @@ def test_a_constrained_block_is_unmasked_from_its_first_mask_to_the_first_gap():
 
     assert run_pass(state, [_, 11, _, 13], PROPOSALS) == [10, 11]
     assert state.block == [10, 11, _, _]
+
+
+@pytest.mark.parametrize(
+    ("sampling", "names"),
+    [
+        ({"allowed_token_ids": [7, MASK]}, "bad_words, allowed_token_ids"),
+        (
+            {"allowed_token_ids": [7, 8], "stop_token_ids": [8], "min_stop_position": 4},
+            "bad_words, allowed_token_ids, min_tokens",
+        ),
+        ({"logit_bias": dict.fromkeys(set(range(60)) - {7}, -np.inf)}, "bad_words, logit_bias"),
+    ],
+)
+def test_constraints_that_leave_no_token_are_named(sampling, names):
+    state = make_state(bad_words=BadWords([[7]], [], VOCAB_SIZE), sampling=sampling)
+
+    with pytest.raises(ConstraintError, match=rf"\({names}\) allow no token"):
+        next_inputs(state)
 
 
 def test_a_run_stops_before_it_would_complete_a_word():

@@ -1,8 +1,6 @@
 """Generation by diffusion: the output is written block by block, and each block by unmasking."""
 
-from collections.abc import Sequence
-
-from vllm_blockserve.decoding.constraints import Constraint, Grammar, LeftToRightOrder
+from vllm_blockserve.decoding.constraints import Constraints, LeftToRightOrder
 from vllm_blockserve.decoding.editing import EditingOrder
 from vllm_blockserve.decoding.math_utils import cdiv
 from vllm_blockserve.decoding.model_spec import ModelSpec
@@ -37,8 +35,7 @@ class DiffusionState(DecodeState):
         options: RequestOptions,
         sampling: RequestSampling,
         lora_id: int = 0,
-        grammar: Grammar | None = None,
-        bad_words: Constraint | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         prompt_len = len(prompt_token_ids)
         assert prompt_len < spec.max_model_len
@@ -49,7 +46,7 @@ class DiffusionState(DecodeState):
         self._spec = spec
         self._final_seq_len = final_seq_len(prompt_len, self.max_tokens, spec, options)
         self._has_penalties = sampling.has_penalties
-        self._order = self._choose_order(grammar, bad_words)
+        self._order = self._choose_order(constraints)
         self._start_block(spec.scheme.first_block_start(prompt_len, options.block_length))
 
     def build_inputs(
@@ -72,7 +69,7 @@ class DiffusionState(DecodeState):
             return []
 
         unmasked = self._order.accept_proposals(inputs, output, seq_index)
-        if unmasked is None:  # The same pass runs again, for logprobs under a grammar.
+        if unmasked is None:  # The same pass runs again, once the grammar has checked the run.
             return []
         if self.token_details:
             self.token_details.record_pass(inputs, output, seq_index, unmasked)
@@ -127,16 +124,12 @@ class DiffusionState(DecodeState):
         plan = self._spec.scheme.plan_pass(self._progress(block, step))
         return self._build_input(block, step, plan, page_ids)
 
-    def _choose_order(
-        self, grammar: Grammar | None, bad_words: Constraint | None
-    ) -> UnmaskingOrder:
+    def _choose_order(self, constraints: Constraints | None) -> UnmaskingOrder:
         options = self.options
         if options.editing_threshold is not None:
             return EditingOrder(self.mask_id, options.editing_threshold, options.max_post_steps)
-        constraints: Sequence[Constraint] = [each for each in (grammar, bad_words) if each]
         if constraints:
-            logprobs_grammar = None if self.sampling.num_logprobs is None else grammar
-            return LeftToRightOrder(self.mask_id, constraints, logprobs_grammar)
+            return LeftToRightOrder(constraints)
         return UnmaskingOrder(self.mask_id)
 
     def _start_block(self, start: int) -> None:

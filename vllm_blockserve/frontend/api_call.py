@@ -43,6 +43,11 @@ class APICall:
     error: Exception | None = None  # Why a prompt was rejected, and with it the whole call.
     turns: asyncio.Semaphore | None = None
 
+    # See `engine_errors`.
+    is_constrained: bool = False
+    has_output: bool = False
+    engine_error: Exception | None = None
+
     decode_orders: dict[int, list[int]] = field(default_factory=dict)  # By choice index.
     # Set while a streamed response is open.
     write_to_stream: Callable[[bytes], Awaitable[None]] | None = None

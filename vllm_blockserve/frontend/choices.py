@@ -16,7 +16,7 @@ from vllm import envs
 from vllm.sampling_params import RequestOutputKind
 from vllm.utils.async_utils import merge_async_iterators
 
-from vllm_blockserve.frontend import extra_outputs
+from vllm_blockserve.frontend import engine_errors, extra_outputs
 from vllm_blockserve.frontend.api_call import APICall
 from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, prepare_prompts
 
@@ -37,6 +37,7 @@ async def generate_choices(call: APICall, prompt: PreparedPrompt, generate: Gene
     else:
         outputs = _generate_in_groups(call, prompt, generate)
 
+    outputs = engine_errors.raise_on_failure(outputs, call)
     if extra_outputs.requested(prompt.request):
         decode = prompt.processor.blockserve_preprocessor.decode
         outputs = extra_outputs.relay_to_call(outputs, call, prompt.first_choice_index, decode)

@@ -82,8 +82,11 @@ def install() -> None:
         **kwargs: Any,
     ) -> Any:
         """Take the extra outputs out of `kv_transfer_params`, which vLLM would show the client."""
+        others = []
+        only_watched = []  # These have an open block, but no token.
         for output in engine_core_outputs:
             if not (output.kv_transfer_params and EXTRA_ARGS_KEY in output.kv_transfer_params):
+                others.append(output)
                 continue
             from_scheduler = output.kv_transfer_params[EXTRA_ARGS_KEY]
             output.kv_transfer_params = None
@@ -93,7 +96,15 @@ def install() -> None:
             if not hasattr(state, "blockserve_extra_outputs"):
                 state.blockserve_extra_outputs = ExtraOutputs()
             state.blockserve_extra_outputs.update(from_scheduler)
-        return original(processor, engine_core_outputs, *args, **kwargs)
+            if output.new_token_ids or output.finished:
+                others.append(output)
+            else:
+                only_watched.append(output)
+
+        watched_outputs = _process_without_stats(original, processor, only_watched)
+        processed = original(processor, others, *args, **kwargs)
+        processed.request_outputs[:0] = watched_outputs
+        return processed
 
     @patch("vllm.v1.engine.output_processor:RequestState._new_completion_output")
     def attach_extra_outputs(
@@ -107,6 +118,20 @@ def install() -> None:
                 extra_outputs.truncate(state.detokenizer.num_output_tokens())
             extra_outputs.attach_to(output)
         return output
+
+
+def _process_without_stats(
+    process_outputs: Callable, processor: OutputProcessor, outputs: list[EngineCoreOutput]
+) -> list[RequestOutput]:
+    """vLLM's latency metrics would take each of these outputs for a token."""
+    if not outputs:
+        return []
+    states = [processor.request_states[output.request_id] for output in outputs]
+    awaiting_first_token = [state for state in states if state.is_prefilling]
+    processed = process_outputs(processor, outputs, iteration_stats=None)
+    for state in awaiting_first_token:
+        state.is_prefilling = True
+    return processed.request_outputs
 
 
 def requested(request: EngineCoreRequest) -> bool:

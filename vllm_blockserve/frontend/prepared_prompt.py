@@ -60,6 +60,8 @@ def add_prompt(
     prepared.request_id = request_id
     prepared.generate_kwargs = generate_kwargs
     call.new_prompts.append(prepared)
+    if params.structured_outputs or params.bad_words:
+        call.is_constrained = True
     return prepared
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastapi import FastAPI, Request
 
-from vllm_blockserve.frontend import json_booleans, limits
+from vllm_blockserve.frontend import engine_errors, json_booleans, limits, malformed_fields
 from vllm_blockserve.frontend.anthropic_errors import AnthropicErrorMiddleware
 from vllm_blockserve.frontend.api_call import APICall, current_call, open_call
 from vllm_blockserve.frontend.http_validation import RequestModel, validate_and_translate
@@ -67,6 +67,7 @@ def install() -> None:
         original(args, app, supported_tasks, model_config)
         if model_config and is_blockserve_model(model_config):
             add_web_ui_route(app, model_config, chat_template_given=bool(args.chat_template))
+            malformed_fields.add_exception_handlers(app)
             max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
             app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
             _add_outermost_middleware(app)
@@ -147,7 +148,7 @@ async def _validate_and_handle(
     async def handle(call: APICall) -> Any:
         response = await original(serving, request, *args, **kwargs)
         await prepare_prompts(call)  # A stream has not begun yet, so an error is still a 400.
-        return response
+        return await engine_errors.wait_for_first_token(response, call)
 
     if call := current_call.get():
         return await handle(call)

@@ -3,12 +3,13 @@
 The policies import neither vLLM nor torch, and get the time as an argument.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections import deque
 from typing import ClassVar, Protocol
 
 from vllm_blockserve.scheduler.budget import Batch, Budget
-from vllm_blockserve.scheduler.fairness import Fairness
+from vllm_blockserve.scheduler.fairness import Fairness, end_time_slice
 from vllm_blockserve.scheduler.request import BlockRequest
 from vllm_blockserve.scheduler.waiting_queue import WaitingQueue
 
@@ -27,6 +28,9 @@ class Policy(ABC):
     A running request is in every batch until its block ends, or the block has used up its time
     slice (see `Fairness`). Then it is *ready*: it competes with the waiting ones for the budget,
     and may be preempted.
+
+    A *suspended* request waits for its grammar. It is in no batch, and is the first to be
+    preempted. It then enters the queue only once it is resumed.
     """
 
     budget_class: ClassVar[type[Budget]]
@@ -45,6 +49,7 @@ class Policy(ABC):
         self.max_num_seqs = max_num_seqs
         self.sort_by_length = sort_by_length
         self.running: dict[BlockRequest, None] = {}  # An ordered set.
+        self.suspended: dict[BlockRequest, None] = {}
         self.waiting = WaitingQueue(self.queue_order)
         self._fairness = Fairness(self.running, self.waiting, max_wait, token_budget)
 
@@ -65,9 +70,10 @@ class Policy(ABC):
 
     def remove(self, request: BlockRequest) -> None:
         """Forget a request that has finished or was aborted."""
+        self.suspended.pop(request, None)
         if request in self.running:
             del self.running[request]
-        else:
+        elif not request.is_suspended:
             # The next request of the same call inherits the time that this one has waited.
             self.waiting.remove(request, now=request.waiting_since)
 
@@ -75,7 +81,25 @@ class Policy(ABC):
         del self.running[request]
         self.pages.preempt(request)
         request.on_preempted()
-        self.waiting.add_preempted(request)
+        if not request.is_suspended:
+            self.waiting.add_preempted(request)
+
+    def suspend(self, request: BlockRequest) -> None:
+        """Keep a running request out of the batches. Its share of the budget goes to others."""
+        request.is_suspended = True
+        self.suspended[request] = None
+        end_time_slice(request)
+
+    def resume(self, request: BlockRequest) -> None:
+        request.is_suspended = False
+        del self.suspended[request]
+        if request not in self.running:
+            self.waiting.add_preempted(request)
+
+    @property
+    def num_preempted(self) -> int:
+        num_not_queued = sum(request not in self.running for request in self.suspended)
+        return self.waiting.num_preempted + num_not_queued
 
     def requests_within_time_slice(self) -> list[BlockRequest]:
         """The requests that go on with their current block, without being admitted again."""
@@ -113,16 +137,24 @@ class Policy(ABC):
         return ready[0] if ready else self.next_waiting(batch)
 
     def _make_room(self, candidate: BlockRequest, ready: deque[BlockRequest]) -> bool:
-        """Get a sequence slot and pages for the candidate, preempting from the end of `ready`."""
+        """Get a sequence slot and pages for the candidate, by preemption if need be."""
         while not (self._has_slot_for(candidate) and self.pages.allocate(candidate)):
-            victim = next((request for request in reversed(ready) if request.is_preemptible), None)
+            victim = self._choose_victim(ready)
             if victim is None:
                 return False
-            ready.remove(victim)
+            if not victim.is_suspended:
+                ready.remove(victim)
             self.preempt(victim)
             if victim is candidate:
                 return False
         return True
+
+    def _choose_victim(self, ready: deque[BlockRequest]) -> BlockRequest | None:
+        """A suspended request if there is one, and else the last of the ready ones."""
+        for request in itertools.chain(self.suspended, reversed(ready)):
+            if request in self.running and request.is_preemptible:
+                return request
+        return None
 
     def _has_slot_for(self, request: BlockRequest) -> bool:
         return request in self.running or len(self.running) < self.max_num_seqs

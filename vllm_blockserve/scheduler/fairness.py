@@ -15,6 +15,15 @@ CHEAP_RATIO = 4
 LARGE_BUDGET_SHARE = 0.25
 
 
+def is_within_time_slice(request: BlockRequest) -> bool:
+    return request.is_mid_block and request.num_tokens_computed_for_block < TIME_SLICE_TOKENS
+
+
+def end_time_slice(request: BlockRequest) -> None:
+    if request.is_mid_block:
+        request.num_tokens_computed_for_block = TIME_SLICE_TOKENS
+
+
 class Fairness:
     """Bounds how long any request waits, whatever its priority and length.
 
@@ -49,11 +58,7 @@ class Fairness:
         self._offered_promotion: BlockRequest | None = None
 
     def requests_within_time_slice(self) -> list[BlockRequest]:
-        return [
-            request
-            for request in self._running
-            if request.is_mid_block and request.num_tokens_computed_for_block < TIME_SLICE_TOKENS
-        ]
+        return [request for request in self._running if is_within_time_slice(request)]
 
     def ready_requests(self, now: float) -> deque[BlockRequest]:
         """The other running requests: starving ones first, then by priority and by last run."""
@@ -66,8 +71,7 @@ class Fairness:
         ready = [
             request
             for request in self._running
-            if not request.is_mid_block
-            or request.num_tokens_computed_for_block >= TIME_SLICE_TOKENS
+            if not (is_within_time_slice(request) or request.is_suspended)
         ]
         return deque(sorted(ready, key=order))
 

@@ -98,8 +98,8 @@ class OutputBuilder:
             output = built.get(request.request_id)
             if output is None:
                 output = _append_empty_output(outputs_by_client, request)
-                # The frontend reads these from a request's first output, which this may be.
-                output.prefill_stats = request.take_prefill_stats()
+                # The frontend reads these from each output up to the first that has a token.
+                output.prefill_stats = request.prefill_stats
             # This field is free, since KV connectors are rejected.
             output.kv_transfer_params = {EXTRA_ARGS_KEY: extra_outputs}
 
@@ -107,6 +107,6 @@ class OutputBuilder:
 def _append_empty_output(
     outputs_by_client: dict[int, EngineCoreOutputs], request: Request
 ) -> EngineCoreOutput:
-    output = EngineCoreOutput(request.request_id, [])
+    output = EngineCoreOutput(request.request_id, [], trace_headers=request.trace_headers)
     outputs_by_client.setdefault(request.client_index, EngineCoreOutputs()).outputs.append(output)
     return output

@@ -17,6 +17,7 @@ class BlockRequest:
     arrival_index: int = 0
     waiting_since: float = 0.0  # When it last ran, or else entered the queue.
     has_started: bool = False
+    is_suspended: bool = False  # Whether it waits for its grammar, and so can't be in a batch.
 
     page_ids: list[int] = field(default_factory=list)
     unconditional_page_ids: list[int] = field(default_factory=list)  # For guidance.

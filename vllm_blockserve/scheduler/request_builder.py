@@ -1,14 +1,13 @@
 """Turns vLLM's `Request` into a `BlockRequest` with its decoding state."""
 
 import random
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from vllm.sampling_params import SamplingParams, SamplingType
 from vllm.v1.request import Request
-from vllm.v1.structured_output import StructuredOutputManager
 
 from vllm_blockserve.decoding.bad_words import BadWords
+from vllm_blockserve.decoding.constraints import Constraints
 from vllm_blockserve.decoding.diffusion import DiffusionState
 from vllm_blockserve.decoding.likelihood import LikelihoodState
 from vllm_blockserve.decoding.model_spec import ModelSpec
@@ -17,7 +16,7 @@ from vllm_blockserve.decoding.parsed_params import EXTRA_ARGS_KEY, ParsedParams,
 from vllm_blockserve.decoding.protocol import RequestSampling
 from vllm_blockserve.decoding.state import DecodeState
 from vllm_blockserve.scheduler.budget import NO_LORA
-from vllm_blockserve.scheduler.grammar import StructuredOutputGrammar
+from vllm_blockserve.scheduler.grammar import Grammars
 from vllm_blockserve.scheduler.request import BlockRequest
 
 
@@ -25,9 +24,8 @@ from vllm_blockserve.scheduler.request import BlockRequest
 class RequestBuilder:
     spec: ModelSpec
     vocab_size: int
-    structured_output_manager: StructuredOutputManager
+    grammars: Grammars
     seed_generator: random.Random  # For the requests that bring no seed.
-    on_error: Callable[[str, Exception], None]  # Fails a request after the pass that it is in.
 
     def build(self, request: Request, default_options: RequestOptions) -> BlockRequest:
         extra_args = request.sampling_params.extra_args
@@ -51,14 +49,6 @@ class RequestBuilder:
                 closing_token_ids=parsed.closing_token_ids,
             )
 
-        grammar = None
-        if request.use_structured_output:
-            grammar = StructuredOutputGrammar(
-                self.structured_output_manager, request, self.vocab_size, self.on_error
-            )
-        bad_words = None
-        if bad_words_token_ids := request.sampling_params.bad_words_token_ids:
-            bad_words = BadWords(bad_words_token_ids, request.output_token_ids, self.vocab_size)
         return DiffusionState(
             request_id=request.request_id,
             prompt_token_ids=request.prompt_token_ids,
@@ -67,9 +57,21 @@ class RequestBuilder:
             options=parsed.options,
             sampling=sampling,
             lora_id=lora_id,
-            grammar=grammar,
-            bad_words=bad_words,
+            constraints=self._build_constraints(request, parsed, sampling),
         )
+
+    def _build_constraints(
+        self, request: Request, parsed: ParsedParams, sampling: RequestSampling
+    ) -> Constraints | None:
+        if not sampling.is_constrained:
+            return None
+        grammar = None
+        if request.use_structured_output:
+            grammar = self.grammars.add(request, parsed.end_token_ids)
+        bad_words = None
+        if bad_words_token_ids := request.sampling_params.bad_words_token_ids:
+            bad_words = BadWords(bad_words_token_ids, request.output_token_ids, self.vocab_size)
+        return Constraints(grammar, bad_words, sampling, self.spec.mask_id, self.vocab_size)
 
     def _build_sampling(self, request: Request, parsed: ParsedParams) -> RequestSampling:
         params = request.sampling_params

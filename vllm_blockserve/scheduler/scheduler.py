@@ -3,7 +3,7 @@
 An autoregressive request gains one token in each pass. A diffusion request denoises a block over
 several passes, each of which finalizes any number of tokens, or none. So this class replaces
 `schedule`, and translates each pass's output into finalized tokens. vLLM's inherited code still
-finds stops, advances grammars, frees pages and builds the outputs.
+finds stops, frees pages and builds the outputs.
 
 The policy (`policies.py`) chooses the requests, and each request's `DecodeState` says what to
 compute for it.
@@ -20,6 +20,7 @@ from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.engine import EngineCoreEventType, EngineCoreOutputs
 from vllm.v1.metrics.stats import SchedulerStats
 from vllm.v1.request import Request, RequestStatus
+from vllm.v1.structured_output import StructuredOutputManager
 
 from vllm_blockserve import compat, patches
 from vllm_blockserve.decoding.options import MAX_DRAFTS, ServerOptions
@@ -27,7 +28,7 @@ from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
 from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
 from vllm_blockserve.models.family import get_model_spec, get_server_options
 from vllm_blockserve.scheduler.budget import Batch
-from vllm_blockserve.scheduler.grammar import allow_outlines_to_roll_back
+from vllm_blockserve.scheduler.grammar import Grammars
 from vllm_blockserve.scheduler.output_builder import OutputBuilder
 from vllm_blockserve.scheduler.pages import PageManager
 from vllm_blockserve.scheduler.policies import POLICIES
@@ -42,11 +43,11 @@ logger = init_logger("vllm.blockserve")
 
 class BlockScheduler(Scheduler):
     finished_req_ids: set[str]
+    structured_output_manager: StructuredOutputManager | Grammars
 
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
         patches.check_config_patches_ran(vllm_config.model_config)
         super().__init__(vllm_config, *args, **kwargs)
-        allow_outlines_to_roll_back()
         model_config = self.vllm_config.model_config
         self.model_spec = get_model_spec(self.vllm_config)
         self.waiting = WaitingSet()  # For vLLM's inherited code. The real queue is the policy's.
@@ -57,13 +58,14 @@ class BlockScheduler(Scheduler):
         )
         # By request id, why it must fail. The next `update_from_output` tells its client.
         self._errors: dict[str, str] = {}
+        self.grammars = Grammars(self.structured_output_manager, model_config.get_vocab_size())
+        self.structured_output_manager = self.grammars
         seed = f"{model_config.seed} {self.parallel_config.data_parallel_index}"
         self.request_builder = RequestBuilder(
             spec=self.model_spec,
             vocab_size=model_config.get_vocab_size(),
-            structured_output_manager=self.structured_output_manager,
+            grammars=self.grammars,
             seed_generator=random.Random(seed),
-            on_error=self._record_error,
         )
         # These reach the policy once their grammars have compiled.
         self.waiting_for_grammar: dict[str, Request] = {}
@@ -128,10 +130,13 @@ class BlockScheduler(Scheduler):
             self.kv_cache_manager.new_step_starts()
             now = time.monotonic()
             self._enqueue_compiled_grammars(now)
+            self._resume_after_grammar_jobs()
             admit_new = self.pause_state == PauseState.UNPAUSED
             batch = self.block_policy.schedule(now, admit_new)
-            if batch.requests:
-                step = self._step_in_flight = self._build_step(batch, now)
+            if not batch.requests:
+                self.grammars.wait_for_a_job()
+            elif step := self._build_step(batch, now):
+                self._step_in_flight = step
                 scheduler_output.batch_input = step.batch_input
                 scheduler_output.num_scheduled_tokens = step.num_scheduled_tokens
                 scheduler_output.total_num_scheduled_tokens = step.num_tokens
@@ -149,10 +154,6 @@ class BlockScheduler(Scheduler):
             self._advance_requests(step, runner_output.batch_output, builder)
             step.free_borrowed_pages()
 
-        for request_id, request in self.waiting_for_grammar.items():
-            grammar = request.structured_output_request.grammar
-            if isinstance(grammar, Exception):
-                self._errors[request_id] = f"the grammar did not compile: {grammar}"
         for request_id, reason in self._errors.items():
             builder.add_error(request_id, reason)
         if failed_request_ids := builder.failed_request_ids:
@@ -162,13 +163,15 @@ class BlockScheduler(Scheduler):
         scheduler_output.num_scheduled_tokens = dict.fromkeys(builder.new_token_ids, 1)
         outputs = super().update_from_output(scheduler_output, builder.build_runner_output())
         builder.complete(outputs)
+        for request_id in self.grammars.background_jobs:
+            self.block_policy.suspend(self.block_requests[request_id])
         return outputs
 
     def get_num_unfinished_requests(self) -> int:
         num_unfinished = super().get_num_unfinished_requests()
         if self.pause_state == PauseState.PAUSED_NEW:
             # A draining pause must also wait for the half-written replies that were preempted.
-            num_unfinished += self.block_policy.waiting.num_preempted
+            num_unfinished += self.block_policy.num_preempted
         return num_unfinished
 
     def make_stats(self, *args: Any, **kwargs: Any) -> SchedulerStats | None:
@@ -188,21 +191,39 @@ class BlockScheduler(Scheduler):
 
     def _enqueue_compiled_grammars(self, now: float) -> None:
         for request_id, request in list(self.waiting_for_grammar.items()):
-            grammar = request.structured_output_request.grammar
-            if grammar is not None and not isinstance(grammar, Exception):
+            try:
+                is_compiled = self.grammars.is_compiled(request_id)
+            except Exception as error:
+                self._record_error(request_id, error)
+                continue
+            if is_compiled:
                 del self.waiting_for_grammar[request_id]
                 self.deferred_waiting.discard(request)
                 request.status = RequestStatus.WAITING
                 self.block_policy.add(self.block_requests[request_id], now)
 
-    def _build_step(self, batch: Batch, now: float) -> ScheduledStep:
-        step = ScheduledStep(batch.requests, self.pages)
+    def _resume_after_grammar_jobs(self) -> None:
+        for request_id, job in list(self.grammars.background_jobs.items()):
+            if job.done():
+                del self.grammars.background_jobs[request_id]
+                self.block_policy.resume(self.block_requests[request_id])
+
+    def _build_step(self, batch: Batch, now: float) -> ScheduledStep | None:
+        """None if all of the batch's requests have failed."""
+        new_requests = {}
         for request in batch.requests:
             if request.is_mid_block:  # It is running already. A preemption would have cleared this.
                 continue
             if self.requests[request.request_id].status != RequestStatus.RUNNING:
                 self._mark_running(request, now)
-                step.batch_input.new_requests[request.request_id] = request.state.sampling
+                new_requests[request.request_id] = request.state.sampling
+
+        inputs_by_request = self._build_inputs(batch)
+        if not inputs_by_request:
+            self.pages.take_pages_to_zero()
+            return None
+        step = ScheduledStep(inputs_by_request, self.pages, self._record_error)
+        step.batch_input.new_requests = new_requests
 
         budget = self.block_policy.budget
         if self.options.drafts == "auto":
@@ -212,12 +233,38 @@ class BlockScheduler(Scheduler):
 
         stats = self.block_stats
         stats.passes += 1
-        stats.request_passes += len(batch.requests)
+        stats.request_passes += len(inputs_by_request)
         stats.computed_tokens += step.num_tokens
         stats.refresh_tokens += step.num_refresh_tokens
         stats.drafts_made += step.num_drafts
         stats.budget_used += budget.utilization(batch)
         return step
+
+    def _build_inputs(self, batch: Batch) -> dict[BlockRequest, list[SequenceInput]]:
+        """The inputs of the requests that can run. Those whose constraints raise are left out."""
+        inputs_by_request = {}
+        # The prefix cache has the pages that a request is about to write. If it is left out, a
+        # later request of the batch may have had a hit on pages that nobody writes.
+        unwritten: set[int] = set()
+        for request in batch.requests:
+            state = request.state
+            own_page_ids = request.page_ids
+            try:
+                inputs = state.build_inputs(own_page_ids, request.unconditional_page_ids)
+            except Exception as error:
+                self._record_error(request.request_id, error)
+            else:
+                if not unwritten or unwritten.isdisjoint(own_page_ids):
+                    inputs_by_request[request] = inputs
+                    continue
+
+            new_page_ids = set(own_page_ids[state.num_computed_tokens // self.block_size :])
+            self.kv_cache_manager.evict_blocks(new_page_ids)
+            unwritten |= new_page_ids
+            if request.request_id not in self._errors:
+                request.has_started = True  # Its call's next request has its place in the queue.
+                self.block_policy.preempt(request)
+        return inputs_by_request
 
     def _advance_requests(
         self, step: ScheduledStep, output: BatchOutput, builder: OutputBuilder
@@ -264,10 +311,22 @@ class BlockScheduler(Scheduler):
         self.block_stats.unmasked_tokens += state.num_unmasked_tokens - num_unmasked_before
         return finalized
 
+    def _update_request_with_output(
+        self, request: Request, new_token_ids: list[int], *args: Any, **kwargs: Any
+    ) -> tuple[list[int], bool]:
+        """Here vLLM appends the tokens, hashes their pages and looks for stops."""
+        try:
+            return super()._update_request_with_output(request, new_token_ids, *args, **kwargs)
+        except Exception as error:
+            logger.exception("Request %s failed", request.request_id)
+            request.status = RequestStatus.FINISHED_ERROR
+            request.stop_reason = _describe(error)
+            return [], True
+
     def _record_error(self, request_id: str, error: Exception) -> None:
         """An exception in one request's own code fails that request, and not the engine."""
         logger.debug("Request %s raised", request_id, exc_info=error)
-        self._errors[request_id] = f"{type(error).__name__}: {error}"
+        self._errors[request_id] = _describe(error)
 
     def _mark_running(self, block_request: BlockRequest, now: float) -> None:
         """Do vLLM's own bookkeeping for a request that starts or resumes."""
@@ -287,6 +346,7 @@ class BlockScheduler(Scheduler):
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self._errors.pop(request.request_id, None)
+        self.grammars.remove(request.request_id)
         # There is none if `add_request` failed.
         if block_request := self.block_requests.pop(request.request_id, None):
             if request.request_id in self.waiting_for_grammar:
@@ -295,3 +355,8 @@ class BlockScheduler(Scheduler):
                 self.block_policy.remove(block_request)
             self.pages.free_unconditional(block_request)
         return super()._free_request(request, *args, **kwargs)
+
+
+def _describe(error: Exception) -> str:
+    """A failed request's `stop_reason`. The frontend reads the error's class from it."""
+    return f"{type(error).__name__}: {error}"

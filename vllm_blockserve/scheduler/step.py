@@ -1,5 +1,6 @@
 """One batch in flight, with its drafts and the pages that those have borrowed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from vllm.utils.math_utils import cdiv
@@ -27,7 +28,13 @@ class Draft(NamedTuple):
 class ScheduledStep:
     """Lives from the scheduler's `schedule` to its `update_from_output`."""
 
-    def __init__(self, requests: list[BlockRequest], pages: PageManager) -> None:
+    def __init__(
+        self,
+        inputs_by_request: dict[BlockRequest, list[SequenceInput]],
+        pages: PageManager,
+        on_error: Callable[[str, Exception], None],
+    ) -> None:
+        """`on_error` fails a request after this pass."""
         self.batch_input = BatchInput(pages_to_zero=pages.take_pages_to_zero())
         # Each request, with its inputs and the index of the first of them in the batch.
         self.scheduled: list[tuple[BlockRequest, list[SequenceInput], int]] = []
@@ -39,14 +46,14 @@ class ScheduledStep:
         self.drafting = False
 
         self._pages = pages
+        self._on_error = on_error
         self._drafts: dict[BlockRequest, list[Draft]] = {}
         self._borrowed_pages: list[KVCacheBlock] = []
 
         sequences = self.batch_input.sequences
-        for request in requests:
+        for request, inputs in inputs_by_request.items():
             state = request.state
             plan = state.next_pass
-            inputs = state.build_inputs(request.page_ids, request.unconditional_page_ids)
             self.scheduled.append((request, inputs, len(sequences)))
             sequences += inputs
             num_tokens = state.num_branches * (plan.end_pos - plan.start_pos)
@@ -81,8 +88,12 @@ class ScheduledStep:
             )
             num_candidates_left = len(candidates) - index
             num_drafts = min(max_drafts_per_request, cdiv(num_affordable, num_candidates_left))
-            if num_drafts > 0:
+            if num_drafts <= 0:
+                continue
+            try:
                 self._draft(request, state, num_drafts)
+            except Exception as error:
+                self._on_error(request.request_id, error)
 
     def accept_drafts(
         self, request: BlockRequest, main: SequenceInput, output: BatchOutput, seq_index: int

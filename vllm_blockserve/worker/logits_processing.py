@@ -116,11 +116,10 @@ class SequenceLogitsProcessor:
         logits[:, self._settings.mask_id].fill_(-math.inf)
         if self._banned_token_ids is not None:
             logits.index_fill_(1, self._banned_token_ids, -math.inf)
-        if self._stop_token_ids is not None:
-            num_too_early = max(self._num_masks_before_min_tokens - first_proposal, 0)
-            logits[:num_too_early].index_fill_(1, self._stop_token_ids, -math.inf)
         if self._biases is not None:
             logits[:, self._biased_token_ids] += self._biases
+        if self._stop_token_ids is not None:
+            self._ban_early_stops(logits, self._stop_token_ids, first_proposal)
         if self._penalties is not None:
             self._apply_penalties(logits, self._penalties)
         if self._sampling.has_filters:
@@ -149,6 +148,18 @@ class SequenceLogitsProcessor:
             lowest = confidences * 0
         is_last = (token_ids[:, None] == self._unmask_last_token_ids).any(1)
         confidences.copy_(torch.where(is_last, lowest, confidences))
+
+    def _ban_early_stops(self, logits: Tensor, stop_token_ids: Tensor, first_proposal: int) -> None:
+        """Apply min_tokens. As in vLLM, a grammar that allows nothing but a stop may still end."""
+        first_stop_logits = None
+        if self._first_mask_bitmask is not None and first_proposal == 0:
+            first_stop_logits = logits[:1].index_select(1, stop_token_ids)
+        num_too_early = max(self._num_masks_before_min_tokens - first_proposal, 0)
+        logits[:num_too_early].index_fill_(1, stop_token_ids, -math.inf)
+        if first_stop_logits is not None:
+            has_other_token = (logits[:1] > -math.inf).any()
+            first_stop_logits.masked_fill_(has_other_token, -math.inf)
+            logits[:1].index_copy_(1, stop_token_ids, first_stop_logits)
 
     def _apply_penalties(self, logits: Tensor, additive_penalties: Tensor) -> None:
         repetition = self._sampling.repetition_penalty

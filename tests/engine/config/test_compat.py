@@ -11,6 +11,7 @@ from toys import toy_path
 from vllm import envs
 from vllm.forward_context import BatchDescriptor
 from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.structured_output import StructuredOutputManager
 
 from vllm_blockserve import compat
 
@@ -25,7 +26,8 @@ def test_only_the_oldest_version_has_the_old_interfaces(llada):
     assert ("req_id_to_index" in ModelRunnerOutput.__dataclass_fields__) == IS_OLDEST
     assert ("has_lora" in BatchDescriptor.__dataclass_fields__) == IS_OLDEST
     assert hasattr(envs, "VLLM_USE_RAY_V2_EXECUTOR_BACKEND") == IS_OLDEST
-    assert hasattr(llada.scheduler.structured_output_manager, "validate_tokens") == IS_OLDEST
+    assert hasattr(StructuredOutputManager, "validate_tokens") == IS_OLDEST
+    assert hasattr(StructuredOutputManager(llada.scheduler.vllm_config), "backend") == IS_OLDEST
     assert hasattr(llada.scheduler.vllm_config, "use_v2_model_runner") == IS_OLDEST
     assert (compat.cpu_ops().__name__ == "vllm._custom_ops") == IS_OLDEST
     assert compat.cpu_lora_leaks() == IS_OLDEST

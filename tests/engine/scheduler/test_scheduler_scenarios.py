@@ -1,9 +1,10 @@
 """Single cases for the scheduler on the real page pool, with no model."""
 
+import time
 from unittest import mock
 
 import pytest
-from bare_scheduler import PAGE_SIZE, BareScheduler
+from bare_scheduler import PAGE_SIZE, TRACE_HEADERS, BareScheduler
 from vllm.v1.core.sched.interface import PauseState
 
 
@@ -37,6 +38,24 @@ def test_a_draining_pause_finishes_preempted_requests_and_starts_no_other():
     assert bare.finish_reasons == dict.fromkeys(started, "length")
 
 
+def test_a_draining_pause_finishes_a_request_that_a_starving_one_has_displaced():
+    bare = BareScheduler("llada", num_pages=17, policy="step", max_wait=60)
+    displaced = bare.add(prompt_len=300, max_tokens=128)
+    bare.step(num_unmasked=32)
+    starving = bare.add(prompt_len=300, max_tokens=32)
+    with mock.patch("time.monotonic", return_value=time.monotonic() + 61):
+        bare.step(num_unmasked=32)
+    assert bare.finish_reasons == {starving: "length"}
+    assert not bare.scheduler.running
+    bare.add(prompt_len=10, max_tokens=32)
+
+    bare.scheduler.set_pause_state(PauseState.PAUSED_NEW)
+    bare.run_while_unfinished()
+
+    assert bare.finish_reasons == {starving: "length", displaced: "length"}
+    assert bare.num_output_tokens[displaced] == 128
+
+
 def test_each_page_is_hashed_once_when_blocks_and_pages_do_not_align():
     bare = BareScheduler("sdar", num_pages=64, max_model_len=1024)
     bare.hash_function = mock.Mock(wraps=bare.hash_function)
@@ -58,15 +77,42 @@ def test_a_request_that_skipped_validation_fails_alone():
     assert "did not pass through BlockServe's validation" in bare.stop_reasons[bad]
 
 
+def test_a_failed_request_keeps_its_trace_headers():
+    bare = BareScheduler("llada")
+    bare.add_raw(prompt_len=10, max_tokens=32, extra_args=None)
+
+    bare.run_while_unfinished()
+
+    (output,) = bare.outputs
+    assert output.trace_headers == TRACE_HEADERS
+
+
+def test_no_request_reads_the_pages_that_a_failed_one_was_to_write():
+    bare = BareScheduler("sdar")
+    bad, *others = [bare.add(prompt_len=100, max_tokens=8, call_id="call") for _ in range(3)]
+    bare.scheduler.block_requests[bad].state.build_inputs = mock.Mock(side_effect=KeyError)
+
+    assert bare.step() == []
+    assert [sequence.start_pos for sequence in bare.step()] == [0, 96]
+
+    bare.run_while_unfinished()
+    assert bare.finish_reasons == {bad: "error"} | dict.fromkeys(others, "length")
+
+
 @pytest.mark.parametrize("family", ["llada", "sdar"])
-def test_an_exception_while_a_request_advances_fails_it_alone(family):
-    bare = BareScheduler(family)
+@pytest.mark.parametrize(
+    "method", ["build_inputs", "build_draft_input", "advance", "append_output_token_ids"]
+)
+def test_an_exception_while_a_request_advances_fails_it_alone(family, method):
+    bare = BareScheduler(family, drafts=2)
     num_pages = bare.pool.get_num_free_blocks()
     bad = bare.add(prompt_len=10, max_tokens=32)
     good = bare.add(prompt_len=10, max_tokens=32)
-    bare.scheduler.block_requests[bad].state.advance = mock.Mock(side_effect=KeyError("planted"))
+    state = bare.scheduler.block_requests[bad].state
+    owner = state if hasattr(state, method) else bare.scheduler.requests[bad]
+    setattr(owner, method, mock.Mock(side_effect=KeyError("planted")))
 
-    bare.run_while_unfinished()
+    bare.run_while_unfinished(num_unmasked=1)
 
     assert bare.finish_reasons == {bad: "error", good: "length"}
     assert bare.stop_reasons[bad] == "KeyError: 'planted'"
