@@ -138,6 +138,13 @@ def batch_descriptor(num_tokens: int, num_active_loras: int, has_lora: bool) -> 
     return BatchDescriptor(**fields)
 
 
+def reloads_experts_under_lora() -> bool:
+    """0.32 does not quantize or repack an MoE layer's new weights once LoRA has wrapped it."""
+    from vllm.model_executor.layers.fused_moe.fused_moe_modular_method import FusedMoEModularMethod
+
+    return "process_weights_after_loading" in vars(FusedMoEModularMethod)
+
+
 def cpu_ops() -> ModuleType:
     """The module that holds vLLM's CPU operators."""
     if importlib.util.find_spec("vllm._cpu_ops"):  # 0.35
@@ -153,6 +160,14 @@ def prepare_cpu_layer_with(
     # 0.35 packs the LM head once more, through the layer's own method.
     if hasattr(layer, "process_weights_after_loading"):
         layer.process_weights_after_loading = functools.partial(prepare, layer)  # type: ignore[assignment]
+
+
+def prepare_cpu_head(layer: Any) -> None:
+    """Have vLLM pack the LM head's weight again."""
+    if hasattr(layer, "process_weights_after_loading"):  # 0.35
+        layer.process_weights_after_loading()
+    else:
+        layer.quant_method.process_weights_after_loading(layer)
 
 
 def cpu_lora_leaks() -> bool:

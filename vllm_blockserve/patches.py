@@ -366,6 +366,14 @@ PATCHES = [
         removed_by="Backends that take the queries' positions.",
         by_assignment=True,
     ),
+    Patch(
+        file="worker/lora_loading.py",
+        targets=["vllm.v1.worker.lora_model_runner_mixin:LoRAModelRunnerMixin.load_lora_model"],
+        reason="Reads adapters and `--lora-target-modules` by the checkpoint's module names, and "
+        "gives the LoRA manager a class that checks each of an adapter's tensors.",
+        removed_by="An error for an adapter's unused tensors, and a model's mapper for the flag.",
+        by_assignment=True,
+    ),
     # Only on a CPU
     Patch(
         file="worker/cpu/attention.py",
@@ -410,6 +418,27 @@ PATCHES = [
         ],
         reason="Under expert parallelism, computes only this rank's experts.",
         removed_by="A CPU MoE kernel that reads `expert_map`.",
+    ),
+    Patch(
+        file="worker/cpu/weight_updates.py",
+        targets=[
+            "vllm.model_executor.layers.fused_moe.unquantized_fused_moe_method:"
+            "UnquantizedFusedMoEMethod.process_weights_after_loading"
+        ],
+        reason="Packs an MoE layer's new weights for the CPU's kernel. vLLM packs only the first.",
+        removed_by="Packing at every load.",
+        by_assignment=True,
+    ),
+    Patch(
+        file="worker/cpu/weight_updates.py",
+        targets=[
+            "vllm.model_executor.layers.quantization.base_config:"
+            "QuantizeMethodBase.process_weights_after_loading"
+        ],
+        reason="Builds a quantized layer's kernel for new weights in the model's dtype, and keeps "
+        "the scales that it points to.",
+        removed_by="A reload that sets the default dtype, and kernels that own their scales.",
+        by_assignment=True,
     ),
     Patch(
         file="worker/cpu/ray.py",

@@ -121,6 +121,7 @@ class BatchOutput:
     confidences: np.ndarray  # [num_proposals]
     logprobs: dict[int, Logprobs] = field(default_factory=dict)  # By sequence index.
     errors: dict[str, str] = field(default_factory=dict)  # By request id: why it can't go on.
+    lora_checksums: dict[int, int] = field(default_factory=dict)  # By adapter id.
     # A batch of this many tokens takes the device hardly longer than a single block does.
     draft_token_budget: int = 0
 

@@ -81,9 +81,7 @@ def _linear_tensors(
     projections: list[str], layer: LinearBase, vllm_config: VllmConfig
 ) -> ExpectedTensors:
     """The tensors of a linear layer, which a checkpoint may store as several projections."""
-    output_sizes = _output_sizes(layer)
-    if len(projections) == 1:
-        output_sizes = [sum(output_sizes)]
+    output_sizes = projection_sizes(layer, len(projections))
 
     tensors: ExpectedTensors = {}
     for projection, output_size in zip(projections, output_sizes):
@@ -201,6 +199,12 @@ def _stored_shape(param: nn.Parameter, layer: LinearBase, output_size: int) -> S
         local_input_size = getattr(layer, "input_size_per_partition", layer.input_size)
         shape[input_dim] *= layer.input_size // local_input_size
     return tuple(shape)
+
+
+def projection_sizes(layer: LinearBase, num_projections: int) -> list[int]:
+    """The output size of each projection that a checkpoint stores for a linear layer."""
+    sizes = _output_sizes(layer)
+    return [sum(sizes)] if num_projections == 1 else sizes
 
 
 def _output_sizes(layer: LinearBase) -> list[int]:

@@ -16,6 +16,12 @@ from vllm.model_executor.models.modernbert import (
 from vllm.model_executor.models.utils import AutoWeightsLoader, maybe_prefix
 
 
+class ModernBertBackbone(ModernBertModel):
+    def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
+        # vLLM's own loader passes over the layers that LoRA has wrapped, and so renamed.
+        return AutoWeightsLoader(self).load_weights(weights)
+
+
 class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
     packed_modules_mapping = ModernBertModel.packed_modules_mapping
 
@@ -25,7 +31,7 @@ class ModernBertForDiffusionLM(nn.Module, SupportsLoRA):
         self.config = config
 
         model_prefix = maybe_prefix(prefix, "model")
-        self.model = ModernBertModel(vllm_config=vllm_config, prefix=model_prefix)
+        self.model = ModernBertBackbone(vllm_config=vllm_config, prefix=model_prefix)
         for name, module in list(self.model.named_modules(prefix=model_prefix)):
             if isinstance(module, ModernBertAttention):
                 _use_paged_attention(module, name, vllm_config)

@@ -13,6 +13,7 @@ from vllm.v1.request import Request
 
 from vllm_blockserve.decoding.protocol import BatchInput, SequenceInput
 from vllm_blockserve.decoding.state import DecodeState
+from vllm_blockserve.scheduler.lora_versions import LoRAVersions
 from vllm_blockserve.scheduler.request import BlockRequest
 
 
@@ -32,11 +33,14 @@ class PageManager:
         # vLLM knows of one sequence for each request, so guidance takes its pages from the pool.
         self._unconditional_pages: dict[str, list[KVCacheBlock]] = {}
         self._pages_to_zero: list[int] = []
+        self.lora_versions = LoRAVersions()
 
     def allocate(self, request: BlockRequest) -> bool:
         """Give the request the pages for its current block, or change nothing and return False."""
         state = request.state
         num_held = len(request.page_ids)
+        if not num_held:
+            self._use_current_lora(request)
         num_new = cdiv(state.num_kv_slots, self._page_size) - num_held
         if num_new > 0:
             has_guidance = state.num_branches > 1
@@ -59,6 +63,10 @@ class PageManager:
     def preempt(self, request: BlockRequest) -> None:
         self.free_unconditional(request)
         self._preempt_vllm_request(self._vllm_requests[request.request_id])
+
+    def has_stale_kv(self, request: BlockRequest) -> bool:
+        """Whether its adapter's weights have changed since the request got its pages."""
+        return request.lora_salt != self._lora_salt(request)
 
     def free_unconditional(self, request: BlockRequest) -> None:
         self._pool.free_blocks(self._unconditional_pages.pop(request.request_id, ()))
@@ -113,11 +121,16 @@ class PageManager:
             return [last + b"+" * distance for last in last_hashes for distance in distances]
 
         unaligned = vllm_request.block_hashes  # Of the pages after the last whole unit.
+        hashed_salt = vllm_request.cache_salt
 
         def hash_new_units(request: Request) -> list[bytes]:
+            nonlocal hashed_salt
             # vLLM's hasher goes on from the request's last hash. It gets the unaligned ones for a
             # moment, or it would hash their pages again for every new token.
             num_aligned = len(request.block_hashes)
+            if request.cache_salt != hashed_salt:  # `_use_current_lora` starts again.
+                hashed_salt = request.cache_salt
+                unaligned.clear()
             request.block_hashes += unaligned
             unaligned.extend(vllm_hasher(request))
             del request.block_hashes[num_aligned:]
@@ -139,6 +152,20 @@ class PageManager:
         """For a failed request, whose cached pages may never have been computed."""
         if self._manager.enable_caching:
             self._manager.evict_blocks(set(request.page_ids))
+
+    def _lora_salt(self, request: BlockRequest) -> str:
+        return self.lora_versions.cache_salt(request.state.sampling.lora_request)
+
+    def _use_current_lora(self, request: BlockRequest) -> None:
+        """Make the request share pages only with those that have the same adapter weights."""
+        if not self.has_stale_kv(request):
+            return
+        vllm_request = self._vllm_requests[request.request_id]
+        own_salt = (vllm_request.cache_salt or "").removeprefix(request.lora_salt)
+        request.lora_salt = self._lora_salt(request)
+        vllm_request.cache_salt = request.lora_salt + own_salt
+        vllm_request.block_hashes = []
+        vllm_request.update_block_hashes()
 
     def _allocate_main(self, request: BlockRequest) -> bool:
         state = request.state

@@ -21,6 +21,7 @@ class BlockRequest:
 
     page_ids: list[int] = field(default_factory=list)
     unconditional_page_ids: list[int] = field(default_factory=list)  # For guidance.
+    lora_salt: str = ""  # Stands for the adapter weights that the pages' KV was computed with.
 
     # Whether the current block has had a pass since the request last got its pages.
     is_mid_block: bool = False

@@ -270,6 +270,7 @@ class BlockScheduler(Scheduler):
         self, step: ScheduledStep, output: BatchOutput, builder: OutputBuilder
     ) -> None:
         self._draft_token_budget = output.draft_token_budget
+        self.pages.lora_versions.update(output.lora_checksums)
         now = time.monotonic()
         for request, inputs, seq_index in step.scheduled:
             state = request.state
@@ -279,6 +280,9 @@ class BlockScheduler(Scheduler):
                 self.pages.evict_prefix(request)
                 self._errors[state.request_id] = output.errors[state.request_id]
             if state.request_id in self._errors:
+                continue
+            if self.pages.has_stale_kv(request):
+                self._discard_pass(request)
                 continue
 
             request.waiting_since = now
@@ -322,6 +326,14 @@ class BlockScheduler(Scheduler):
             request.status = RequestStatus.FINISHED_ERROR
             request.stop_reason = _describe(error)
             return [], True
+
+    def _discard_pass(self, block_request: BlockRequest) -> None:
+        """The request computes its KV again, and then repeats the pass."""
+        request = self.requests[block_request.request_id]
+        if request.prefill_stats is not None:
+            request.prefill_stats.set(request.num_prompt_tokens, 0, 0)
+        block_request.has_started = True  # It has given up its call's place in the queue.
+        self.block_policy.preempt(block_request)
 
     def _record_error(self, request_id: str, error: Exception) -> None:
         """An exception in one request's own code fails that request, and not the engine."""

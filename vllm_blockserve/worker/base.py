@@ -1,16 +1,19 @@
 """The part of BlockServe's worker that is the same on every device."""
 
+from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from vllm.logger import init_logger
+from vllm.lora.request import LoRARequest
 from vllm.utils.math_utils import cdiv
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.worker.worker_base import WorkerBase
 
 from blockserve_kernels.selection import Kernels, KernelShape, select_kernels
-from vllm_blockserve.decoding.protocol import MAX_DRAFTS_PER_BATCH
+from vllm_blockserve.decoding.protocol import MAX_DRAFTS_PER_BATCH, BatchInput, BatchOutput
 from vllm_blockserve.messages import BlockRunnerOutput, BlockSchedulerOutput
 from vllm_blockserve.models.family import get_server_options
 from vllm_blockserve.worker import sampler
@@ -19,8 +22,10 @@ from vllm_blockserve.worker.backbone import EagerBackbone
 from vllm_blockserve.worker.dummy_runs import DummyRuns
 from vllm_blockserve.worker.input_builder import InputBuilder
 from vllm_blockserve.worker.inputs import BatchSizes, InputBuffers
-from vllm_blockserve.worker.lora import LoRAState
+from vllm_blockserve.worker.lora import LoRAState, add_lora
+from vllm_blockserve.worker.lora_loading import install_lora_loading
 from vllm_blockserve.worker.runner import BlockRunner
+from vllm_blockserve.worker.weight_updates import Weights, WeightUpdates
 
 logger = init_logger("vllm.blockserve")
 
@@ -35,13 +40,48 @@ class BlockWorkerBase(WorkerBase):
     """
 
     buffers_class: ClassVar[type[InputBuffers]] = InputBuffers
+    weight_updates_class: ClassVar[type[WeightUpdates]] = WeightUpdates
     uses_triton_by_default: ClassVar[bool] = True
     cuda_graph_report: str
 
     def load_model(self, *args: Any, **kwargs: Any) -> None:
+        if self.lora_config:
+            install_lora_loading(self.model_runner)
         super().load_model(*args, **kwargs)
+        model = self.model_runner.get_model()
         # Weights that arrive from here on are updates, which need not be a whole checkpoint.
-        self.model_runner.get_model().is_first_load = False
+        model.is_first_load = False
+        self.weight_updates = self.weight_updates_class(model, self.vllm_config)
+
+    def reload_weights(
+        self,
+        weights_iterator: Weights | None = None,
+        weights_path: str | None = None,
+        is_checkpoint_format: bool = True,
+    ) -> None:
+        reload = partial(
+            super().reload_weights,  # type: ignore[misc]
+            weights_iterator,
+            weights_path,
+            is_checkpoint_format,
+        )
+        if is_checkpoint_format:
+            self.weight_updates.reload_weights(reload, weights_iterator, weights_path)
+        else:
+            self.weight_updates.accept_kernel_format()
+            reload()
+
+    def start_weight_update(self, *args: Any, **kwargs: Any) -> None:
+        super().start_weight_update(*args, **kwargs)  # type: ignore[misc]
+        self.weight_updates.start_reload()
+
+    def finish_weight_update(self, *args: Any, **kwargs: Any) -> None:
+        self.weight_updates.restore_incomplete_layers()
+        super().finish_weight_update(*args, **kwargs)  # type: ignore[misc]
+        self.weight_updates.finish_reload()
+
+    def add_lora(self, lora_request: LoRARequest) -> bool:
+        return add_lora(self.model_runner, lora_request)
 
     def determine_available_memory(self) -> int:
         num_bytes = super().determine_available_memory()
@@ -71,7 +111,7 @@ class BlockWorkerBase(WorkerBase):
         self.block_runner.remove_requests(scheduler_output.finished_req_ids)
         if not scheduler_output.batch_input.sequences:
             return BlockRunnerOutput.carrying(None)
-        return BlockRunnerOutput.carrying(self.block_runner.execute(scheduler_output.batch_input))
+        return BlockRunnerOutput.carrying(self._execute(scheduler_output.batch_input))
 
     def describe_runner(self) -> dict[str, Any]:
         """What start-up chose, for the report of `blockserve check`."""
@@ -137,6 +177,20 @@ class BlockWorkerBase(WorkerBase):
         budget = self.dummy_runs.draft_token_budget()
         self.block_runner.draft_token_budget = budget
         logger.info("Drafts may fill a forward pass up to %d tokens", budget)
+
+    def _execute(self, batch_input: BatchInput) -> BatchOutput:
+        if problem := self.weight_updates.settle():
+            return BatchOutput(
+                blocks=[],
+                proposal_start_loc=[0],
+                proposed_token_ids=np.empty(0, np.int32),
+                confidences=np.empty(0, np.float32),
+                errors={seq.request_id: problem for seq in batch_input.sequences},
+            )
+        output = self.block_runner.execute(batch_input)
+        if lora_state := self.block_runner.lora_state:
+            output.lora_checksums = lora_state.checksums
+        return output
 
     def _buffer_capacity(self, kernel_page_size: int) -> BatchSizes:
         """Upper bounds on the sizes of any batch that the scheduler can send."""

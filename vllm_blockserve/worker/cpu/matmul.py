@@ -6,7 +6,7 @@ originals, which an RL trainer could then not update.
 """
 
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
 
 import psutil
@@ -78,13 +78,19 @@ def use_float32_matmuls(model: nn.Module, dtype: torch.dtype) -> None:
         compat.prepare_cpu_layer_with(layer, partial(_prepare_layer, keep_copy=keep_copies))
 
 
-def update_float32_copies(model: nn.Module, param_names: Collection[str]) -> None:
-    """Copy these parameters again, after they were overwritten in place."""
-    changed = {param.data_ptr() for name, param in model.named_parameters() if name in param_names}
-    stale = changed & _float32_copies.keys()
-    for layer in _unquantized_layers(model):
-        if layer.weight.data_ptr() in stale:
-            _prepare_layer(layer, keep_copy=True)
+def uses_float32_matmul(layer: nn.Module) -> bool:
+    return getattr(layer, "cpu_linear", None) is upcast_linear
+
+
+def drop_float32_copies(model: nn.Module) -> None:
+    """Call this before weights are overwritten. Matmuls then read the weights themselves."""
+    for layer in _layers_with_copies(model):
+        layer.drop_float32_copy()
+
+
+def restore_float32_copies(model: nn.Module) -> None:
+    for layer in _layers_with_copies(model):
+        _prepare_layer(layer, keep_copy=True)
 
 
 def upcast_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
@@ -104,6 +110,10 @@ def _unquantized_layers(model: nn.Module) -> list[LinearBase | ParallelLMHead]:
         if isinstance(layer, LinearBase | ParallelLMHead)
         and type(layer.quant_method) in UNQUANTIZED_METHODS
     ]
+
+
+def _layers_with_copies(model: nn.Module) -> list[LinearBase | ParallelLMHead]:
+    return [layer for layer in _unquantized_layers(model) if hasattr(layer, "drop_float32_copy")]
 
 
 def _prepare_layer(layer: LinearBase | ParallelLMHead, keep_copy: bool) -> None:

@@ -1,9 +1,9 @@
 """Add the CPU's optimizations to a family's model class, as the worker loads it."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
-from torch import Tensor, nn
+from torch import nn
 from vllm.config import ModelConfig, VllmConfig
 
 from vllm_blockserve.models.family import is_blockserve_model
@@ -38,12 +38,6 @@ def _cpu_model_class(model_class: type[nn.Module], skip_last_layer: bool) -> typ
         def __init__(self, *, vllm_config: VllmConfig, prefix: str = "") -> None:
             super().__init__(vllm_config=vllm_config, prefix=prefix)
             matmul.use_float32_matmuls(self, vllm_config.model_config.dtype)
-
-        def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
-            loaded_names = super().load_weights(weights)
-            if not self.is_first_load:  # The first load ends with vLLM preparing every layer.
-                matmul.update_float32_copies(self, loaded_names)
-            return loaded_names
 
     # vLLM names the model by its class in logs and errors.
     CpuModel.__name__ = model_class.__name__

@@ -15,6 +15,7 @@ from vllm_blockserve.worker.cpu import allocator, moe
 from vllm_blockserve.worker.cpu.attention import CpuPagedAttention
 from vllm_blockserve.worker.cpu.backbone import SkippingBackbone
 from vllm_blockserve.worker.cpu.model import install_optimizations
+from vllm_blockserve.worker.cpu.weight_updates import CpuWeightUpdates
 from vllm_blockserve.worker.inputs import InputBuffers
 
 
@@ -36,6 +37,7 @@ class CpuInputBuffers(InputBuffers):
 
 class CpuWorker(BlockWorkerBase, CPUWorker):
     buffers_class = CpuInputBuffers
+    weight_updates_class = CpuWeightUpdates
     uses_triton_by_default = False
     cuda_graph_report = "none: this device has no CUDA graphs"
 
