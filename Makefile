@@ -38,6 +38,7 @@ export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 .PHONY: lint test test-unit test-slow test-newest test-simulated-gpu test-real-weights test-gpu
 .PHONY: soak coverage
 .PHONY: bench bench-quick bench-release bench-sdar bench-wide bench-infill bench-transformers
+.PHONY: bench-limits
 
 ##@ Getting started
 
@@ -123,6 +124,9 @@ bench-infill: setup ## Measure each decoding option as ModernBERT fills holes in
 
 bench-transformers: setup ## Compare with a loop over transformers' ModernBERT, on the file PASSAGES
 	$(BENCH_MODERNBERT) --experiments transformers $(ARGS)
+
+bench-limits: setup ## Time /health beside the largest calls, and the scheduler on large requests
+	$(BIN)/python scripts/stress.py $(ARGS)
 
 .venv/installed: pyproject.toml scripts/install.py
 	$(PYTHON) scripts/install.py .venv --editable '.[dev]'

@@ -308,6 +308,24 @@ PATCHES = [
         removed_by="Handlers that pause between prompts, and tokenize in a thread.",
     ),
     Patch(
+        file="frontend/large_bodies.py",
+        targets=[
+            "vllm.entrypoints.openai.completion.protocol:CompletionRequest.__pydantic_validator__",
+            "vllm.entrypoints.openai.chat_completion.protocol:"
+            "ChatCompletionRequest.__pydantic_validator__",
+        ],
+        reason="Stops validating a list at its first bad entry, here and in FastAPI's validator "
+        "of each route that takes a prompt. Millions of errors would stall the server.",
+        removed_by="`fail_fast` on the lists of vLLM's request classes.",
+    ),
+    Patch(
+        file="frontend/large_bodies.py",
+        targets=["vllm.renderers.params:TokenizeParams._text_len_check"],
+        reason="Under `truncate_prompt_tokens`, drops the text that can't fit before it is "
+        "tokenized.",
+        removed_by="vLLM doing so also without a `truncation_side`.",
+    ),
+    Patch(
         file="frontend/stream_parsing.py",
         targets=["vllm.parser.parser_manager:ParserManager.get_parser"],
         reason="Feeds the reasoning and tool parsers one token at a time, and gives a chunk one "

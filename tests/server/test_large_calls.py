@@ -1,6 +1,9 @@
 """Calls with many prompts or choices: they give the right replies, or a 400 that names a limit."""
 
+import re
+
 import pytest
+import vllm
 from api_clients import BadRequestError, post, stream_chunks
 from prompts import random_prompt, user_message
 
@@ -35,6 +38,7 @@ def test_the_streamed_choices_of_all_groups_are_the_unstreamed_ones(server, many
     assert streamed == many_choices
 
 
+@pytest.mark.skipif(vllm.__version__ >= "0.35", reason="vLLM itself rejects so long a word")
 def test_many_prompts_with_a_long_bad_word_are_served(server):
     response = server.post(
         prompt=[[9]] * 128, bad_words=["xq" * 30_000], max_tokens=1, vllm_xargs={"block_length": 1}
@@ -66,7 +70,7 @@ def test_a_bad_last_prompt_gets_status_400_before_any_prompt_runs(server, stream
         ({"stop": ["a" * 60_000]}, "bytes"),
         ({"prompt": "fox " * 9000, "truncate_prompt_tokens": 9, "echo": True}, "bytes"),
         ({"vllm_xargs": {"of_another_plugin": [1] * 1000}}, "list entries"),
-        ({"bad_words": ["xq" * 1000], "max_tokens": 500}, "list entries"),
+        ({"bad_words": ["xq" * 200], "max_tokens": 500}, "list entries"),
     ],
     ids=["request_id", "stop", "echo", "vllm_xargs", "bad_words"],
 )
@@ -77,10 +81,10 @@ def test_what_each_choice_copies_counts_towards_the_calls_limits(server, fields,
     assert unit in response.json()["error"]["message"]
 
 
-def test_a_batch_of_too_many_chats_is_rejected_before_any_is_rendered(server):
-    body = {"messages": [user_message("a")] * 20_000}
+def test_a_batch_that_would_copy_too_much_is_rejected_before_any_chat_is_rendered(server):
+    body = {"messages": [user_message("a")] * 1000, "user": "a" * 300_000}
 
-    with pytest.raises(BadRequestError, match="20000 choices"):
+    with pytest.raises(BadRequestError, match="bytes of prompts and parameters"):
         post(server, "/v1/chat/completions/batch", body)
 
 
@@ -93,3 +97,25 @@ def test_items_that_are_scored_together_get_the_scores_that_they_get_alone(serve
     alone = scores([" fox"]) + scores([" owl"])
 
     assert scores([" fox", " owl"]) == pytest.approx(alone, abs=1e-3)
+
+
+@pytest.mark.parametrize("path", ["/v1/chat/completions", "/v1/messages", "/tokenize"])
+def test_more_invalid_entries_make_no_more_errors(server, path):
+    def num_errors(num_messages):
+        with pytest.raises(BadRequestError) as error:
+            post(server, path, {"messages": [1] * num_messages, "max_tokens": 1})
+        return re.search(r"(\d+) validation error", str(error.value))[1]
+
+    assert num_errors(1000) == num_errors(1)
+
+
+def test_a_huge_prompt_is_trimmed_before_it_is_tokenized_and_keeps_its_tokens(server):
+    def complete(num_words, **fields):
+        prompt = "It is" + " fox" * num_words + " Lima."
+        response = server.post(prompt=prompt, truncate_prompt_tokens=9, max_tokens=1, **fields)
+        return response.json()["choices"][0]
+
+    huge = complete(50_000, return_token_ids=True)
+
+    assert huge["prompt_token_ids"] == complete(20, return_token_ids=True)["prompt_token_ids"]
+    assert len(complete(50_000, echo=True)["text"]) < 100_000

@@ -3,6 +3,7 @@
 A request meets the modules in this order. Offline, it begins at `entry_points`.
 
     middleware        limits the body's size, and opens the `APICall`
+    large_bodies      bounds the work of validating and tokenizing it
     routes            patches each HTTP handler, and calls `http_validation`
     many_prompts      keeps the handlers' loops over prompts from holding the event loop
     entry_points      patches the places where a request enters an engine

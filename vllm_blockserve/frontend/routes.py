@@ -5,11 +5,17 @@ from __future__ import annotations
 import asyncio
 from argparse import Namespace
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from fastapi import FastAPI, Request
 
-from vllm_blockserve.frontend import engine_errors, json_booleans, limits, malformed_fields
+from vllm_blockserve.frontend import (
+    engine_errors,
+    json_booleans,
+    large_bodies,
+    limits,
+    malformed_fields,
+)
 from vllm_blockserve.frontend.anthropic_errors import AnthropicErrorMiddleware
 from vllm_blockserve.frontend.api_call import APICall, current_call, open_call
 from vllm_blockserve.frontend.http_validation import RequestModel, validate_and_translate
@@ -33,6 +39,7 @@ MIN_SHUTDOWN_GRACE_SECONDS = 5
 def install() -> None:
     _patch_route_handlers()
     json_booleans.install()
+    large_bodies.install()
 
     @patch(
         "vllm.entrypoints.openai.responses.serving:"
@@ -64,13 +71,18 @@ def install() -> None:
         model_config: ModelConfig | None = None,
     ) -> None:
         """Add the web UI, and the middleware before vLLM's own so that it is the innermost."""
+        if not (model_config and is_blockserve_model(model_config)):
+            original(args, app, supported_tasks, model_config)
+            return
+
+        large_bodies.fail_fast_in_request_classes()
         original(args, app, supported_tasks, model_config)
-        if model_config and is_blockserve_model(model_config):
-            add_web_ui_route(app, model_config, chat_template_given=bool(args.chat_template))
-            malformed_fields.add_exception_handlers(app)
-            max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
-            app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
-            _add_outermost_middleware(app)
+        large_bodies.fail_fast_in_routes(app)
+        add_web_ui_route(app, model_config, chat_template_given=bool(args.chat_template))
+        malformed_fields.add_exception_handlers(app)
+        max_body_bytes = limits.max_body_bytes(model_config.max_model_len)
+        app.add_middleware(APICallMiddleware, max_body_bytes=max_body_bytes)
+        _add_outermost_middleware(app)
 
     @patch("vllm.entrypoints.launchers.launcher:NoSignalServer.shutdown")
     async def limit_wait_for_clients(
@@ -78,9 +90,9 @@ def install() -> None:
     ) -> None:
         """Otherwise uvicorn waits for ever for a client that has stopped reading."""
         config = server.config
-        engine = getattr(config.app.state, "engine_client", None)
-        is_served = engine is not None and is_blockserve_model(engine.model_config)
-        if is_served and config.timeout_graceful_shutdown is None:
+        engine = getattr(cast(FastAPI, config.app).state, "engine_client", None)
+        has_no_timeout = config.timeout_graceful_shutdown is None
+        if engine is not None and is_blockserve_model(engine.model_config) and has_no_timeout:
             config.timeout_graceful_shutdown = max(
                 engine.vllm_config.shutdown_timeout, MIN_SHUTDOWN_GRACE_SECONDS
             )

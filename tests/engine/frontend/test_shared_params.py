@@ -147,7 +147,7 @@ def test_the_conversations_of_a_batch_share_its_lists(llada):
 
 
 def test_a_bad_word_reaches_the_engine_no_longer_than_the_output_needs(llada):
-    params = SamplingParams(max_tokens=4, bad_words=["xq" * 1000])
+    params = SamplingParams(max_tokens=4, bad_words=["xq" * 100])
 
     (request,) = prepare_call(llada, PROMPTS[:1], lambda _: params)
 
