@@ -392,6 +392,13 @@ PATCHES = [
         removed_by="An error for an adapter's unused tensors, and a model's mapper for the flag.",
         by_assignment=True,
     ),
+    Patch(
+        file="scheduler/worker_errors.py",
+        targets=["vllm.v1.executor.multiproc_executor:MultiprocExecutor.collective_rpc"],
+        reason="Reads every worker's reply when they refuse an adapter or new weights. vLLM "
+        "leaves all but the first for later calls to find.",
+        removed_by="An executor that reads every reply before it raises.",
+    ),
     # Only on a CPU
     Patch(
         file="worker/cpu/attention.py",

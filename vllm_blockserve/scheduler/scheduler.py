@@ -37,6 +37,7 @@ from vllm_blockserve.scheduler.request_builder import RequestBuilder
 from vllm_blockserve.scheduler.stats import BlockSchedulerStats
 from vllm_blockserve.scheduler.step import ScheduledStep
 from vllm_blockserve.scheduler.waiting_set import WaitingSet
+from vllm_blockserve.scheduler.worker_errors import read_every_workers_reply
 
 logger = init_logger("vllm.blockserve")
 
@@ -48,6 +49,7 @@ class BlockScheduler(Scheduler):
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
         patches.check_config_patches_ran(vllm_config.model_config)
         super().__init__(vllm_config, *args, **kwargs)
+        read_every_workers_reply()
         model_config = self.vllm_config.model_config
         self.model_spec = get_model_spec(self.vllm_config)
         self.waiting = WaitingSet()  # For vLLM's inherited code. The real queue is the policy's.

@@ -83,6 +83,14 @@ class BlockWorkerBase(WorkerBase):
     def add_lora(self, lora_request: LoRARequest) -> bool:
         return add_lora(self.model_runner, lora_request)
 
+    def call_and_catch(self, method: str, args: tuple, kwargs: dict) -> tuple[Any, str | None]:
+        """Return a method's result or its error. `scheduler/worker_errors.py` says why."""
+        try:
+            return getattr(self, method)(*args, **kwargs), None
+        except Exception as error:
+            logger.exception("%s failed", method)
+            return None, f"{type(error).__name__}: {error}"
+
     def determine_available_memory(self) -> int:
         num_bytes = super().determine_available_memory()
         if self.cache_config.kv_cache_memory_bytes:

@@ -11,6 +11,7 @@ from engine_harness import Engine
 from masked_lm import save_tiny_modernbert
 from prompts import greedy_params, random_prompt, token_prompt
 from safetensors.torch import load_file
+from server_harness import Server
 from toys import toy_path
 from trainer import capturing_log, failure, logprob, probe, send_one_by_one
 
@@ -255,3 +256,24 @@ def test_a_failed_reload_leaves_the_old_adapter(tmp_path):
 
     assert "lacks: nothing" in failure(engine, in_place(lora))
     assert logprob(engine, lora) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_refused_adapter_does_not_affect_the_next_under_tensor_parallelism(tmp_path):
+    weights = weights_of("llada")
+    tensors, _ = random_adapter(weights, [HEAD])
+    head = weights[f"{HEAD}.weight"].clone()
+    save_adapter(tmp_path / "good", tensors | {f"{HEAD}.base_layer.weight": head})
+    head[-1] += 1  # Only the second rank has this row.
+    save_adapter(tmp_path / "bad", tensors | {f"{HEAD}.base_layer.weight": head})
+    flags = ["--dtype=float32", "--enforce-eager", "--enable-lora", "--tensor-parallel-size=2"]
+    flags += ["--kv-cache-memory-bytes=100000000", "--max-model-len=128"]
+    env = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1", "OMP_NUM_THREADS": "1"}
+
+    with Server(toy_path("llada"), *flags, log=tmp_path / "log", env=env) as server:
+        refusal = server.post("load_lora_adapter", lora_name="a", lora_path=str(tmp_path / "bad"))
+        response = server.post("load_lora_adapter", lora_name="a", lora_path=str(tmp_path / "good"))
+
+        assert "differs from the model's" in refusal.text
+        assert response.ok, response.text
+        assert len(server.generate(random_prompt(9), model="a", max_tokens=4)) == 4

@@ -16,8 +16,11 @@ from reference_model_checks import (
     needs_fp8,
 )
 from toys import toy_path
+from trainer import reload_weights
 from vllm import EngineArgs
 from vllm.lora.request import LoRARequest
+
+from vllm_blockserve import compat
 
 NUM_LAYERS = {"llada-moe": 1, "llada2": 2}  # LLaDA2's first layer is dense.
 ONE_GRAPH = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY", "cudagraph_capture_sizes": [32]}
@@ -134,3 +137,38 @@ def test_lora_on_the_experts_matches_the_merged_checkpoint(start_engine, tmp_pat
 
     assert reply_logprob(engine, lora) == pytest.approx(expected, abs=0.05)
     assert abs(reply_logprob(engine) - expected) > 0.2
+
+
+@needs_fp8
+@pytest.mark.slow
+def test_fp8_experts_under_lora_take_new_weights_or_refuse_them(start_engine, tmp_path):
+    weights = first_layers("llada-moe")
+    engine = start_engine(
+        save_shallow_model("llada-moe", tmp_path),
+        dtype="bfloat16",
+        quantization="fp8_per_channel",
+        enable_lora=True,
+        enforce_eager=True,
+        **TINY_ENGINE_ARGS,
+    )
+    before = {name: weight.float() for name, weight in engine.model.named_parameters()}
+
+    if compat.reloads_experts_under_lora():
+        reload_weights(engine, weights)
+    else:
+        with pytest.raises(ValueError, match="quantized experts under --enable-lora"):
+            reload_weights(engine, weights)
+
+    for name, weight in engine.model.named_parameters():
+        assert torch.equal(weight.float(), before[name]), name
+
+
+@pytest.mark.slow
+def test_a_lora_on_only_some_projections_of_the_experts_names_the_others(start_engine, tmp_path):
+    save_random_lora("llada-moe", tmp_path / "lora", ["up_proj"], 1, first_layers("llada-moe"))
+    base = save_shallow_model("llada-moe", tmp_path / "base")
+    engine_args = TINY_ENGINE_ARGS | {"dtype": "float16", "enforce_eager": True}
+    engine = start_engine(base, enable_lora=True, max_lora_rank=8, **engine_args)
+
+    with pytest.raises(ValueError, match=r"lacks model\.layers\.0\.mlp\.experts\.0\.down_proj"):
+        engine.llm.llm_engine.add_lora(LoRARequest("a", 1, str(tmp_path / "lora")))
