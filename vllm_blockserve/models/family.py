@@ -32,7 +32,7 @@ OVERRIDABLE = {
     "logit_shift",
     "strict_threshold",
     "scores_with_end_of_text",
-    "mask_tokens",
+    "mask_token_candidates",
     "end_of_turn",
     "plain_prompt_start",
 }
@@ -77,7 +77,7 @@ class ModelFamily:
     """From the checkpoint's module names to those of `vllm_model`, where they differ. A key
     matches the start of a name, and a `*` stands for a layer's index. The renames apply to
     weights, LoRAs and quantization configs."""
-    required_fields: ClassVar[Mapping[str, Any]] = {}
+    required_config_values: ClassVar[Mapping[str, Any]] = {}
     """Fields of config.json that must have these values, or be absent or null. With any other, the
     authors' code computes something that `vllm_model` does not, so the checkpoint is rejected."""
     keeps_float32_on_cpu: ClassVar[bool] = False
@@ -102,7 +102,7 @@ class ModelFamily:
 
     # Its special tokens, each as the tokenizer spells it, and its prompts.
 
-    mask_tokens: ClassVar[tuple[str, ...]] = ()
+    mask_token_candidates: ClassVar[tuple[str, ...]] = ()
     """If config.json has no `mask_token_id`, the first of these in the vocabulary is the mask."""
     end_of_text: ClassVar[str | None] = "<|endoftext|>"
     """The token that ends a document. With None it is the config's `eos_token_id`."""
@@ -148,7 +148,7 @@ class ModelFamily:
 
         It must leave its own output as it is, since `from_dict` also takes that of `to_dict`.
         `fields` is a copy, and may be changed. Raise `unsupported_error` for a variant that
-        `required_fields` can't describe.
+        `required_config_values` can't describe.
         """
         return fields
 
@@ -166,7 +166,7 @@ class ModelFamily:
     @classmethod
     def from_dict(cls, fields: dict[str, Any], **kwargs: Any) -> Self:
         """Build the config from the fields of config.json. This overrides transformers' method."""
-        for name, value in cls.required_fields.items():
+        for name, value in cls.required_config_values.items():
             if fields.get(name) not in (None, value):
                 raise unsupported_error(f"{cls.title} with {name}={fields[name]!r:.80}")
         translated = cls.translate_fields(copy.deepcopy(fields))

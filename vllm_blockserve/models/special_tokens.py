@@ -17,16 +17,18 @@ def get_tokenizer(model_config: ModelConfig) -> TokenizerLike:
 def resolve_mask_token_id(model_config: ModelConfig) -> None:
     """Validate `hf_config.mask_token_id`. If it is missing, set it from the tokenizer first."""
     config = model_config.hf_config
-    if getattr(config, "mask_token_id", None) is None and config.mask_tokens:
+    if getattr(config, "mask_token_id", None) is None and config.mask_token_candidates:
         vocab = get_tokenizer(model_config).get_vocab()
-        token_ids = (vocab[token] for token in config.mask_tokens if token in vocab)
+        token_ids = (vocab[token] for token in config.mask_token_candidates if token in vocab)
         config.mask_token_id = next(token_ids, None)
 
     mask_id = getattr(config, "mask_token_id", None)
     if not isinstance(mask_id, int):
         problem = f"{model_config.model} has no mask_token_id in its config.json"
-        if config.mask_tokens:
-            problem += f", and no token {' or '.join(config.mask_tokens)} in its tokenizer"
+        if config.mask_token_candidates:
+            problem += (
+                f", and no token {' or '.join(config.mask_token_candidates)} in its tokenizer"
+            )
         raise ValueError(f"{problem}; give one in --hf-overrides")
     if not 0 <= mask_id < config.vocab_size:
         raise ValueError(

@@ -13,12 +13,12 @@ class FastDLLMConfig(ModelFamily, Qwen2Config):
     model_type = "Fast_dLLM_Qwen"
     vllm_model = "vllm.model_executor.models.llama:LlamaForCausalLM"
     qkv_bias = True  # vLLM's Llama reads this, and is then the same model as Qwen2.
-    required_fields = {"use_sliding_window": False}
+    required_config_values = {"use_sliding_window": False}
     scheme = SubBlocks()
     logit_shift = 1
     strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     ignores_generation_config = True
-    mask_tokens = ("|<MASK>|",)
+    mask_token_candidates = ("|<MASK>|",)
     end_of_turn = "<|im_end|>"
 
     def default_options(self) -> RequestOptions:

@@ -36,7 +36,7 @@ class LLaDAConfig(ModelFamily, LlamaConfig):
         "model.transformer.blocks.*.up_proj": "model.layers.*.mlp.up_proj",
         "model.transformer.blocks.*.ff_out": "model.layers.*.mlp.down_proj",
     }
-    required_fields = {
+    required_config_values = {
         "block_type": "llama",
         "activation_type": "silu",
         "layer_norm_type": "rms",

@@ -14,11 +14,11 @@ class LLaDA2Config(ModelFamily, PretrainedConfig):
     architecture_names = ("LLaDA2MoeModelLM",)
     model_type = "llada2_moe"
     vllm_model = "vllm.model_executor.models.bailing_moe:BailingMoeV2ForCausalLM"
-    required_fields = {"use_sliding_window": False}
+    required_config_values = {"use_sliding_window": False}
     scheme = BlockCausal()
     strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     supports_editing = True
-    mask_tokens = ("<|mask|>",)
+    mask_token_candidates = ("<|mask|>",)
     end_of_turn = "<|role_end|>"
 
     @classmethod

@@ -12,14 +12,14 @@ class LLaDAMoEConfig(ModelFamily, Qwen3MoeConfig):
     architecture_names = ("LLaDAMoEModel", "LLaDAMoEModelLM")
     model_type = "llada"
     vllm_model = "vllm.model_executor.models.qwen3_moe:Qwen3MoeForCausalLM"
-    required_fields = {
+    required_config_values = {
         "shared_expert_intermediate_size": 0,
         "moe_router_enable_expert_bias": False,
         "moe_router_score_function": "softmax",
         "clip_qkv": None,
         "qk_layernorm": True,
     }
-    mask_tokens = ("<|mask|>", "<|mdm_mask|>")
+    mask_token_candidates = ("<|mask|>", "<|mdm_mask|>")
     end_of_turn = "<|role_end|>"
 
     @classmethod

@@ -19,7 +19,7 @@ class ModernBertDiffusionConfig(ModelFamily, ModernBertConfig):
     vllm_model = "vllm_blockserve.models.modernbert_model:ModernBertForDiffusionLM"
     module_renames = {"model.layers": "model.encoder_layer.layers", "decoder": "lm_head"}
     keeps_float32_on_cpu = True
-    mask_tokens = ("[MASK]",)
+    mask_token_candidates = ("[MASK]",)
     end_of_text = None
     closing_token = "[SEP]"
     # The dLLM library sets these two in code, so the files of its chat fine-tunes may lack them.

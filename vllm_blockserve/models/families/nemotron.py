@@ -15,7 +15,7 @@ class NemotronDiffusionConfig(ModelFamily, MistralConfig):
     model_type = "nemotron_labs_diffusion"
     vllm_model = "vllm.model_executor.models.mistral:MistralForCausalLM"
     module_renames = {"encoder": "model", "diffusion_head": "lm_head"}
-    required_fields = {"sliding_window": None, "vision_config": None}
+    required_config_values = {"sliding_window": None, "vision_config": None}
     ignore_keys_at_rope_validation = {"llama_4_scaling_beta"}  # transformers reads this.
     scheme = CausalPrefix()
     end_of_turn = "<|im_end|>"

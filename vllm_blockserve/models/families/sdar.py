@@ -12,11 +12,11 @@ class SDARConfig(ModelFamily, Qwen3Config):
     architecture_names = ("SDARForCausalLM",)
     model_type = "sdar"
     vllm_model = "vllm.model_executor.models.qwen3:Qwen3ForCausalLM"
-    required_fields = {"use_sliding_window": False}
+    required_config_values = {"use_sliding_window": False}
     scheme = BlockCausal()
     strict_threshold = True  # Its sampler needs confidence > threshold, not >=.
     ignores_generation_config = True
-    mask_tokens = ("<|MASK|>",)
+    mask_token_candidates = ("<|MASK|>",)
     end_of_turn = "<|im_end|>"
 
     def default_options(self) -> RequestOptions:
