@@ -34,6 +34,7 @@ from vllm_blockserve.scheduler.pages import PageManager
 from vllm_blockserve.scheduler.policies import POLICIES
 from vllm_blockserve.scheduler.request import BlockRequest
 from vllm_blockserve.scheduler.request_builder import RequestBuilder
+from vllm_blockserve.scheduler.startup_log import log_settings
 from vllm_blockserve.scheduler.stats import BlockSchedulerStats
 from vllm_blockserve.scheduler.step import ScheduledStep
 from vllm_blockserve.scheduler.waiting_set import WaitingSet
@@ -84,15 +85,11 @@ class BlockScheduler(Scheduler):
             )
         options = get_server_options(self.vllm_config)
         self.use_policy(options, self.max_num_scheduled_tokens, self.max_num_active_reqs)
-        logger.info(
-            "BlockServe: policy %s, budget %d tokens, capacity %d requests and %d tokens of KV "
-            "(pages of %d), max_model_len %d",
-            options.policy,
-            self.max_num_scheduled_tokens,
-            self.max_num_active_reqs,
-            kv_capacity,
-            self.block_size,
-            self.max_model_len,
+        log_settings(
+            self.vllm_config,
+            max_num_seqs=self.max_num_active_reqs,
+            kv_capacity=kv_capacity,
+            page_size=self.block_size,
         )
 
     def use_policy(self, options: ServerOptions, token_budget: int, max_num_seqs: int) -> None:
