@@ -1,6 +1,7 @@
 """Real vLLM in the test's own process, where its scheduler and worker can be inspected."""
 
 import gc
+import weakref
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,17 @@ from vllm_blockserve.tools import internals
 POLICIES = ["step", "cycle"]
 # An engine that is collected takes the process groups of all engines with it, so none may be.
 STARTED = []
+# The LLMs whose `Engine` no test holds any more.
+ABANDONED = []
+
+
+def free_abandoned_kv_caches():
+    """A test process starts dozens of engines, whose caches together would take gigabytes."""
+    gc.collect()
+    while ABANDONED:
+        worker = internals.get_worker(ABANDONED.pop())
+        for kv_cache in worker.model_runner.kv_caches:
+            kv_cache.untyped_storage().resize_(0)
 
 
 class Preemption(NamedTuple):
@@ -30,14 +42,15 @@ class Preemption(NamedTuple):
 
 class Engine:
     def __init__(self, model, **engine_args):
-        gc.collect()
-        STARTED.append(self)
+        free_abandoned_kv_caches()
         # vLLM makes its groups once in a process, and the expert group only for an MoE model.
         parallel_state._EP = parallel_state._EP or parallel_state._TP
         # It also shares rotary embeddings, and an eager engine's give NaNs in a compiled one.
         rotary_embedding._ROPE_DICT.clear()
         defaults = {"dtype": "float32", "kv_cache_memory_bytes": 2**27}
         self.llm = LLM(str(model), **defaults | engine_args)
+        STARTED.append(self.llm)
+        weakref.finalize(self, ABANDONED.append, self.llm)
         self.family = Path(model).name.removeprefix("toy-")
         self.scheduler = internals.get_scheduler(self.llm)
         self.pool = self.scheduler.kv_cache_manager.block_pool
