@@ -39,7 +39,9 @@ def test_a_hugging_face_name_is_left_to_vllm():
     assert checkpoints.resolve("GSAI-ML/LLaDA-8B-Instruct") == "GSAI-ML/LLaDA-8B-Instruct"
 
 
-@pytest.mark.parametrize("command", [["check"], ["demo"], ["fill", "--model"], ["bench"]])
+@pytest.mark.parametrize(
+    "command", [["check"], ["demo"], ["fill", "--model"], ["bench"], ["tune", "--prompts=a"]]
+)
 @pytest.mark.parametrize(
     ("engine_args", "is_offline"),
     [
@@ -67,3 +69,36 @@ def test_a_folder_takes_precedence_over_a_toy_of_its_name(tmp_path, monkeypatch)
     (tmp_path / "toy-llada").mkdir()
 
     assert checkpoints.resolve("toy-llada") == "toy-llada"
+
+
+def parse_tune(*flags):
+    return build_parser().parse_args(["tune", "toy-llada", "--prompts", "mine.csv", *flags])
+
+
+@pytest.mark.parametrize(("text", "share"), [("2", 0.02), ("0.5%", 0.005), ("0", 0)])
+def test_the_loss_is_in_percentage_points(text, share):
+    assert parse_tune("--max-loss", text).max_loss == share
+
+
+def test_a_repeated_list_of_values_adds_to_the_first():
+    assert parse_tune("--thresholds", "0.5", "--thresholds", "0.9").thresholds == [0.5, 0.9]
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--max-loss=-1", "not at least 0 and below 100"),
+        ("--max-loss=nan", "not at least 0 and below 100"),
+        ("--max-loss=100", "not at least 0 and below 100"),
+        ("--repeats=0", "below 1"),
+        ("--repeats=101", "above 100"),
+        ("--block-lengths=0", "below 1"),
+        ("--extract=(", "not a regular expression"),
+        ("--extract=(a)(b)", "has 2 groups"),
+    ],
+)
+def test_a_bad_flag_of_tune_is_rejected(flag, message, capsys):
+    with pytest.raises(SystemExit):
+        parse_tune(flag)
+
+    assert message in capsys.readouterr().err

@@ -8,4 +8,6 @@ An *experiment* is a list of *runs*. A run sends one *workload* (a list of reque
 3. Measure: `model_process` hands each run to `generation`, `online` or `infill`.
 4. Store: `results` defines the results file, which gains a record after each run.
 5. Report: `report` turns that file into `tables` and `plots`, using `run_metrics`.
+
+`tune` builds `blockserve tune` from the same parts.
 """

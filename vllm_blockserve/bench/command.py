@@ -92,12 +92,7 @@ def _create_results_file(args: argparse.Namespace) -> Path:
 
     args.out.mkdir(parents=True, exist_ok=True)
     now = datetime.now(UTC)
-    stem = f"bench-{now:%Y%m%d-%H%M%S}"
-    path = args.out / f"{stem}.json"
-    num_taken = 0
-    while path.exists():
-        num_taken += 1
-        path = args.out / f"{stem}-{num_taken}.json"
+    path = results.unused_path(args.out, f"bench-{now:%Y%m%d-%H%M%S}", ".json")
 
     header = {
         "created": now.isoformat(timespec="seconds"),

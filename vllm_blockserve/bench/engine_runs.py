@@ -6,9 +6,18 @@ from typing import Any
 import psutil
 import torch
 from vllm import LLM, SamplingParams
+from vllm.exceptions import VLLMValidationError
 from vllm.sampling_params import RequestOutputKind
 
-from vllm_blockserve.bench.trace import DENOISE, REFRESH, PassSize, Prompt, RequestTrace, Trace
+from vllm_blockserve.bench.trace import (
+    DENOISE,
+    REFRESH,
+    PassSize,
+    Prompt,
+    RequestFailedError,
+    RequestTrace,
+    Trace,
+)
 from vllm_blockserve.decoding.protocol import SequenceInput
 from vllm_blockserve.tools.internals import external_request_id, get_scheduler, observe_batches
 
@@ -26,7 +35,16 @@ def add_requests(
             **sampling_params,
         )
         engine_input = {"type": "token", "prompt_token_ids": prompt.token_ids}
-        llm.llm_engine.add_request(str(index), engine_input, params)
+        try:
+            llm.llm_engine.add_request(str(index), engine_input, params)
+        except (ValueError, VLLMValidationError) as error:
+            _abort_requests(llm, len(prompts))
+            raise RequestFailedError(index, error) from error
+
+
+def _abort_requests(llm: LLM, num_requests: int) -> None:
+    """Leave the engine idle for the next run."""
+    llm.llm_engine.abort_request([str(index) for index in range(num_requests)])
 
 
 def run_engine(
@@ -34,8 +52,12 @@ def run_engine(
     prompts: Sequence[Prompt],
     options: dict[str, Any],
     before_pass: Callable[[], None] | None = None,
+    on_finish: Callable[[], object] | None = None,
 ) -> Trace:
-    """Send all the prompts at once, and step the engine until it has answered them."""
+    """Send all the prompts at once, and step the engine until it has answered them.
+
+    If a request fails, this aborts the others and raises `RequestFailedError`.
+    """
     mask_id = get_scheduler(llm).model_spec.mask_id
     trace = Trace(requests=[RequestTrace() for _ in prompts])
 
@@ -57,13 +79,17 @@ def run_engine(
                 index = int(output.request_id)
                 (delta,) = output.outputs
                 if delta.finish_reason == "error":
-                    raise ValueError(f"request {index} failed: {delta.stop_reason}")
+                    _abort_requests(llm, len(prompts))
+                    raise RequestFailedError(index, delta.stop_reason)
                 token_ids = delta.token_ids
                 if delta.finish_reason == "stop":
                     token_ids = token_ids[:-1]
                 trace.add_output(index, token_ids)
+                trace.requests[index].text += delta.text
                 if output.finished:
                     trace.finish(index)
+                    if on_finish:
+                        on_finish()
     return trace
 
 

@@ -151,7 +151,7 @@ class GenerationRunner:
         ]
         record = RunRecord(
             dtype=self.baseline_dtype if _is_baseline(run) else self.args.dtype,
-            seconds=max(request.finished_time or 0 for request in trace.requests),
+            seconds=trace.seconds,
             tokens=sum(len(request.output_token_ids) for request in trace.requests),
             requests=requests,
             passes=[each.size for each in trace.passes],

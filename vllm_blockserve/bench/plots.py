@@ -1,12 +1,13 @@
 """Each experiment's plot. A function draws the runs of one model and workload into a subfigure."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
@@ -189,7 +190,7 @@ def timeline(figure: SubFigure, runs: list[RunRecord]) -> None:
     handles = [
         Patch(color=PHASE_COLORS[phase], label=PHASE_LABELS[phase]) for phase in PHASE_COLORS
     ]
-    _add_legend(panels[0], handles)
+    add_legend(panels[0], handles)
 
 
 def online(figure: SubFigure, runs: list[RunRecord]) -> None:
@@ -198,7 +199,7 @@ def online(figure: SubFigure, runs: list[RunRecord]) -> None:
     first_token_panel.set_ylabel("time to first token, s")
     _latency_by_request_rate(end_to_end_panel, runs, until="finished")
     end_to_end_panel.set_ylabel("end-to-end latency, s")
-    _add_legend(end_to_end_panel)
+    add_legend(end_to_end_panel)
 
 
 def _latency_by_request_rate(axes: Axes, runs: list[RunRecord], until: RequestEvent) -> None:
@@ -286,9 +287,9 @@ def _add_system_legend(axes: Axes, runs: list[RunRecord]) -> None:
         Patch(color=SYSTEM_COLORS[system], label=SYSTEMS[system].title)
         for system in _systems_in(runs)
     ]
-    _add_legend(axes, handles)
+    add_legend(axes, handles)
 
 
-def _add_legend(axes: Axes, handles: list[Patch] | None = None) -> None:
+def add_legend(axes: Axes, handles: Sequence[Artist] | None = None) -> None:
     """Put a legend to the right of the axes. By default it lists their labelled lines."""
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)

@@ -63,6 +63,16 @@ class RunRecord(TypedDict, total=False):
     filled: list[int]  # The token id that each hole got.
 
 
+def unused_path(folder: Path, stem: str, suffix: str) -> Path:
+    """A path with this stem, which is numbered if a file has it already."""
+    path = folder / f"{stem}{suffix}"
+    num_taken = 0
+    while path.exists():
+        num_taken += 1
+        path = folder / f"{stem}-{num_taken}{suffix}"
+    return path
+
+
 def load(path: Path) -> dict[str, Any]:
     try:
         results = json.loads(path.read_bytes())

@@ -11,12 +11,17 @@ from vllm_blockserve.models import special_tokens
 
 
 def tokenize_workload(
-    workload: Workload, model_config: ModelConfig, use_chat_template: bool
+    workload: Workload,
+    model_config: ModelConfig,
+    use_chat_template: bool,
+    context_len: int | None = None,
 ) -> list[Prompt]:
+    """`context_len` is by default the checkpoint's."""
     family = model_config.hf_config
-    context_len = family.max_position_embeddings
+    context_len = context_len or family.max_position_embeddings
     tokenizer = special_tokens.get_tokenizer(model_config)
     start_token_id = tokenizer.get_vocab().get(family.plain_prompt_start)
+    closing_token_id = tokenizer.get_vocab().get(family.closing_token)
 
     prompts = []
     for number, request in enumerate(workload.requests, 1):
@@ -27,6 +32,8 @@ def tokenize_workload(
             )
         else:
             token_ids = _encode_plain_text(chat, tokenizer, start_token_id)
+            if len(token_ids) > 1 and token_ids[-1] == closing_token_id:
+                token_ids = token_ids[:-1]  # As the server removes it from a text prompt.
 
         max_tokens = request.max_tokens or workload.max_tokens
         max_prompt_len = context_len - max_tokens

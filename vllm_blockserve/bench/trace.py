@@ -10,6 +10,13 @@ DENOISE = "D"
 WASTED = "W"  # The request has reached its stop token, but its static batch goes on.
 
 
+class RequestFailedError(ValueError):
+    """The engine rejected a request of a run, or could not finish it."""
+
+    def __init__(self, index: int, reason: object) -> None:
+        super().__init__(f"request {index + 1} failed: {reason}")
+
+
 class Prompt(NamedTuple):
     """A tokenized request."""
 
@@ -38,6 +45,7 @@ class RequestTrace:
     """One request's output, and its times in seconds from the start of the run."""
 
     output_token_ids: list[int] = field(default_factory=list)  # Without the stop token.
+    text: str = ""  # As a client gets it. Only an offline run of the engine records it.
     arrival_time: float = 0.0
     first_scheduled_time: float | None = None
     first_token_time: float | None = None
@@ -54,6 +62,11 @@ class Trace:
     # blocks together, that is one entry for each block-cycle.
     num_active_per_refresh: list[int] = field(default_factory=list)
     start_time: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        """How long the finished run took."""
+        return max(request.finished_time or 0 for request in self.requests)
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.start_time

@@ -34,14 +34,18 @@ class Workload:
         """The scorer's figure, or else the share of known answers that the replies equal."""
         if self.scorer:
             return self.scorer(replies)
-        is_correct = [
-            request.answer.strip() == reply.strip()
+        verdicts = [
+            is_correct(reply, request.answer)
             for request, reply in zip(self.requests, replies)
             if request.answer is not None
         ]
-        if not is_correct:
+        if not verdicts:
             return None
-        return sum(is_correct) / len(is_correct)
+        return sum(verdicts) / len(verdicts)
+
+
+def is_correct(reply: str, answer: str) -> bool:
+    return reply.strip() == answer.strip()
 
 
 def built_in_requests(

@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 from vllm_blockserve.bench import arguments as bench_arguments
+from vllm_blockserve.bench.tune import arguments as tune_arguments
 from vllm_blockserve.tools import checkpoints, local_env
 
 DEFAULT_DEMO_MODEL = "toy-llada"
@@ -83,6 +84,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     bench_arguments.add_to(bench)
 
+    tune = add_engine_command(
+        "tune", "find the fastest decoding options that keep the quality on your own prompts"
+    )
+    tune.add_argument("model", help=MODEL_HELP)
+    tune_arguments.add_to(tune)
+
     commands.add_parser(
         "eval",
         add_help=False,  # lm_eval answers --help.
@@ -145,6 +152,11 @@ def _run(args: argparse.Namespace) -> int:
         from vllm_blockserve.bench.command import bench
 
         return bench(args)
+
+    if args.command == "tune":
+        from vllm_blockserve.bench.tune.command import tune
+
+        return tune(args)
 
     if args.command == "eval":
         if importlib.util.find_spec("lm_eval") is None:
