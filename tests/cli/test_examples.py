@@ -77,3 +77,56 @@ def test_openai_client_gets_a_reply_its_decode_order_and_a_stream(run_example, s
     assert reply == "It is Lima."
     assert "[1, " in decode_order
     assert streamed == COUNT_TO_40
+
+
+@pytest.fixture
+def no_ray_cluster(monkeypatch):
+    """Many of Ray's calls start a cluster by themselves, with defaults that leave loopback."""
+    monkeypatch.setattr("ray.init", lambda *args, **kwargs: pytest.fail("this would start Ray"))
+
+
+# test_ray_data.py runs this script on a cluster.
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-i", "absent.jsonl"], "absent.jsonl is not a file"),
+        (["-i", __file__, "--replicas", "0"], "--replicas: must be at least 1"),
+        (["-i", __file__, "--engine-args", "[]"], "--engine-args: must be a JSON object"),
+    ],
+)
+@pytest.mark.usefixtures("no_ray_cluster")
+def test_ray_data_batch_rejects_a_bad_argument(run_example, capsys, arguments, message):
+    with pytest.raises(SystemExit, match="2"):
+        run_example("ray_data_batch", "model", "-o", "output", *arguments)
+
+    assert message in capsys.readouterr().err
+
+
+@pytest.fixture
+def read_batch_file(no_ray_cluster):
+    """A function that gives the rows that ray_data_batch.py reads from a file's bytes."""
+    read_blocks = runpy.run_path(str(EXAMPLES / "ray_data_batch.py"))["read_blocks"]
+
+    def read(content):
+        blocks = read_blocks(io.BytesIO(content), "requests.jsonl")
+        return [row for block in blocks for row in block.to_pylist()]
+
+    return read
+
+
+def test_ray_data_batch_reads_past_a_bom_blank_lines_and_bad_bytes(read_batch_file):
+    rows = read_batch_file(b'\xef\xbb\xbf{"custom_id": "a"}\r\n\r\n\xff\n{"custom_id": "line 3"}')
+
+    assert [row["row_id"] for row in rows] == ['"a"', "line 3", '"line 3"']
+    assert [bool(row["problem"]) for row in rows] == [False, True, False]
+
+
+def test_ray_data_batch_reads_every_line_of_a_long_file(read_batch_file):
+    rows = read_batch_file(b"".join(b'{"custom_id": "%d"}\n' % index for index in range(2500)))
+
+    assert [row["line_number"] for row in rows] == list(range(1, 2501))
+
+
+def test_ray_data_batch_rejects_a_file_with_no_requests(read_batch_file):
+    with pytest.raises(ValueError, match="has no requests"):
+        read_batch_file(b"\n")
