@@ -1,6 +1,7 @@
 """`blockserve tune`: plan the sweep, measure it, and report the setting to use."""
 
 import argparse
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -41,6 +42,8 @@ def tune(args: argparse.Namespace) -> int:
         workload, model_config, not args.no_chat_template, model_config.max_model_len
     )
     args.out.mkdir(parents=True, exist_ok=True)
+    if not os.access(args.out, os.W_OK):
+        raise ValueError(f"{args.out} is not writable; give another --out")
 
     for note in plan.notes:
         print(note, file=sys.stderr)
