@@ -13,6 +13,7 @@ from prometheus_client import Counter, Gauge
 
 from vllm_blockserve.models.family import is_blockserve_model
 from vllm_blockserve.patches import patch
+from vllm_blockserve.scheduler.stats import PreemptionCause
 
 if TYPE_CHECKING:
     from vllm.config import VllmConfig
@@ -41,6 +42,7 @@ COUNTERS = {
     "budget_used": "Share of the token budget in use, summed over forward passes.",
     "drafts_made": "Number of drafts computed.",
     "drafts_accepted": "Number of drafts that were correct. Each saved its request a pass.",
+    "padding_tokens": "Number of end tokens that were output under ignore_eos.",
 }
 # The counters whose metric was released under another name.
 METRIC_NAMES = {
@@ -78,11 +80,20 @@ class BlockServeMetrics:
             metrics[name] = Gauge(
                 PREFIX + name, ratio.help_text, LABELS, multiprocess_mode="mostrecent"
             )
+        preemptions = Counter(
+            PREFIX + "preemptions", "Number of preemptions, by cause.", [*LABELS, "cause"]
+        )
 
         self._metrics: dict[int, dict[str, Any]] = {}  # By engine index, and then by name.
+        self._preemptions: dict[int, dict[str, Counter]] = {}  # By engine index, and then by cause.
         for index in engine_indexes:
             self._metrics[index] = {
                 name: metric.labels(model_name, str(index)) for name, metric in metrics.items()
+            }
+            # Each cause starts at 0, or `rate` would miss its first preemption.
+            self._preemptions[index] = {
+                cause.value: preemptions.labels(model_name, str(index), cause.value)
+                for cause in PreemptionCause
             }
 
     def record(self, report: dict[str, dict[str, float]], engine_index: int) -> None:
@@ -90,6 +101,12 @@ class BlockServeMetrics:
 
         Over several API servers, Prometheus adds up the counters and shows the newest gauge.
         """
+        # A reset preempts between passes, so these may come in a report that has no pass.
+        for cause, increase in report["preemptions"].items():
+            self._preemptions[engine_index][cause].inc(increase)
+        if not report["increases"]["passes"]:
+            return
+
         metrics = self._metrics[engine_index]
         for name, increase in report["increases"].items():
             metrics[name].inc(increase)
@@ -127,6 +144,6 @@ def install() -> None:
         if scheduler_stats is not None and hasattr(manager, "blockserve_metrics"):
             report = scheduler_stats.kv_connector_stats
             scheduler_stats.kv_connector_stats = None
-            if report and report["increases"]["passes"]:
+            if report:
                 manager.blockserve_metrics.record(report, kwargs.get("engine_idx") or 0)
         original(manager, scheduler_stats, *args, **kwargs)

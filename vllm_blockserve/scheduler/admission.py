@@ -6,11 +6,13 @@ The policies import neither vLLM nor torch, and get the time as an argument.
 import itertools
 from abc import ABC, abstractmethod
 from collections import deque
-from typing import ClassVar, Protocol
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
 
 from vllm_blockserve.scheduler.budget import Batch, Budget
 from vllm_blockserve.scheduler.fairness import Fairness, end_time_slice
 from vllm_blockserve.scheduler.request import BlockRequest
+from vllm_blockserve.scheduler.stats import PreemptionCause
 from vllm_blockserve.scheduler.waiting_queue import WaitingQueue
 
 
@@ -20,6 +22,13 @@ class PageAllocator(Protocol):
 
     def preempt(self, request: BlockRequest) -> None:
         """Take all of the request's pages back."""
+
+
+class LeftOut(NamedTuple):
+    """What an admission has left out of its batch."""
+
+    ready: deque[BlockRequest]
+    first: BlockRequest | None  # The request that didn't fit, which may be a waiting one.
 
 
 class Policy(ABC):
@@ -43,6 +52,7 @@ class Policy(ABC):
         max_wait: float,
         sort_by_length: bool = True,
         max_loras: int = 0,
+        on_preemption: Callable[[PreemptionCause], None] = lambda cause: None,
     ) -> None:
         self.pages = pages
         self.budget = self.budget_class(token_budget, max_loras)
@@ -52,6 +62,7 @@ class Policy(ABC):
         self.suspended: dict[BlockRequest, None] = {}
         self.waiting = WaitingQueue(self.queue_order)
         self._fairness = Fairness(self.running, self.waiting, max_wait, token_budget)
+        self._on_preemption = on_preemption
 
     @abstractmethod
     def schedule(self, now: float, admit_new: bool = True) -> Batch:
@@ -77,7 +88,8 @@ class Policy(ABC):
             # The next request of the same call inherits the time that this one has waited.
             self.waiting.remove(request, now=request.waiting_since)
 
-    def preempt(self, request: BlockRequest) -> None:
+    def preempt(self, request: BlockRequest, cause: PreemptionCause) -> None:
+        self._on_preemption(cause)
         del self.running[request]
         self.pages.preempt(request)
         request.on_preempted()
@@ -105,8 +117,8 @@ class Policy(ABC):
         """The requests that go on with their current block, without being admitted again."""
         return self._fairness.requests_within_time_slice()
 
-    def admit(self, batch: Batch, now: float, admit_new: bool) -> deque[BlockRequest]:
-        """Add requests to the batch until one doesn't fit. Return the ready ones left out.
+    def admit(self, batch: Batch, now: float, admit_new: bool) -> LeftOut:
+        """Add requests to the batch until one doesn't fit.
 
         Nothing is admitted from behind a request that doesn't fit, or it might never fit.
         """
@@ -124,7 +136,7 @@ class Policy(ABC):
                 self.running[candidate] = None
                 self._fairness.on_admitted(candidate, now)
             batch.add(candidate)
-        return ready
+        return LeftOut(ready=ready, first=candidate)
 
     def _next_candidate(
         self, batch: Batch, ready: deque[BlockRequest], now: float, admit_new: bool
@@ -144,7 +156,10 @@ class Policy(ABC):
                 return False
             if not victim.is_suspended:
                 ready.remove(victim)
-            self.preempt(victim)
+            if self._has_slot_for(candidate):
+                self.preempt(victim, PreemptionCause.KV_CACHE)
+            else:
+                self.preempt(victim, PreemptionCause.MAX_NUM_SEQS)
             if victim is candidate:
                 return False
         return True

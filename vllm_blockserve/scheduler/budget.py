@@ -40,7 +40,7 @@ class Budget(ABC):
     def fits(self, batch: Batch, candidate: BlockRequest) -> bool:
         """Whether the batch would be within the budget with the candidate in it."""
         state = candidate.state
-        if state.lora_id != NO_LORA and len(batch.lora_ids | {state.lora_id}) > self.max_loras:
+        if state.lora_id != NO_LORA and self.exceeds_max_loras(batch, candidate):
             return False
         cost = self.cost(
             num_requests=len(batch.requests) + 1,
@@ -48,6 +48,9 @@ class Budget(ABC):
             max_padded_len=max(batch.max_padded_len, state.padded_len),
         )
         return cost <= self.max_tokens
+
+    def exceeds_max_loras(self, batch: Batch, candidate: BlockRequest) -> bool:
+        return len((batch.lora_ids | {candidate.state.lora_id}) - {NO_LORA}) > self.max_loras
 
     def utilization(self, batch: Batch) -> float:
         cost = self.cost(len(batch.requests), batch.num_tokens, batch.max_padded_len)

@@ -5,6 +5,7 @@ import itertools
 from vllm_blockserve.scheduler.admission import Policy
 from vllm_blockserve.scheduler.budget import Batch, BoundingBoxBudget, ComputedTokensBudget
 from vllm_blockserve.scheduler.request import BlockRequest
+from vllm_blockserve.scheduler.stats import PreemptionCause
 
 # Sand filling looks no further down the queue, so that a pass costs the same however long that is.
 SAND_FILLING_LOOKAHEAD = 64
@@ -35,9 +36,12 @@ class CyclePolicy(Policy):
         left_out = self.admit(batch, now, admit_new)
 
         # The box grows with every block, so it may no longer hold all the running requests.
-        for request in left_out:
+        cause = PreemptionCause.TOKEN_BUDGET
+        if left_out.first and self.budget.exceeds_max_loras(batch, left_out.first):
+            cause = PreemptionCause.MAX_LORAS
+        for request in left_out.ready:
             if request.is_preemptible:
-                self.preempt(request)
+                self.preempt(request, cause)
         return batch
 
     def next_waiting(self, batch: Batch) -> BlockRequest:

@@ -1,5 +1,6 @@
 """The scheduler's bookkeeping for one request."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from vllm_blockserve.decoding.protocol import BatchOutput, SequenceInput
@@ -13,6 +14,8 @@ class BlockRequest:
     state: DecodeState
     priority: int = 0  # As in vLLM, lower goes first.
     call_id: str | None = None  # The requests of one API call share one place in the queue.
+    # The end tokens, if the client has set `ignore_eos`. The output then goes on past them.
+    padding_token_ids: Sequence[int] = ()
 
     arrival_index: int = 0
     waiting_since: float = 0.0  # When it last ran, or else entered the queue.

@@ -33,7 +33,18 @@ class RequestBuilder:
             raise ValueError("the request did not pass through BlockServe's validation")
         parsed = ParsedParams.decode(extra_args[EXTRA_ARGS_KEY], default_options)
         state = self._build_state(request, parsed)
-        return BlockRequest(state, priority=request.priority, call_id=parsed.call_id)
+        return BlockRequest(
+            state,
+            priority=request.priority,
+            call_id=parsed.call_id,
+            padding_token_ids=self._padding_token_ids(request, parsed),
+        )
+
+    def _padding_token_ids(self, request: Request, parsed: ParsedParams) -> list[int]:
+        # The frontend sets `ignore_eos` for these. An end token in them is the client's own text.
+        if parsed.options.template or parsed.options.continuation:
+            return []
+        return parsed.end_token_ids if request.sampling_params.ignore_eos else []
 
     def _build_state(self, request: Request, parsed: ParsedParams) -> DecodeState:
         sampling = self._build_sampling(request, parsed)

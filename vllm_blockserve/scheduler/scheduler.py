@@ -30,12 +30,13 @@ from vllm_blockserve.models.family import get_model_spec, get_server_options
 from vllm_blockserve.scheduler.budget import Batch
 from vllm_blockserve.scheduler.grammar import Grammars
 from vllm_blockserve.scheduler.output_builder import OutputBuilder
+from vllm_blockserve.scheduler.padding import PaddingMonitor
 from vllm_blockserve.scheduler.pages import PageManager
 from vllm_blockserve.scheduler.policies import POLICIES
 from vllm_blockserve.scheduler.request import BlockRequest
 from vllm_blockserve.scheduler.request_builder import RequestBuilder
 from vllm_blockserve.scheduler.startup_log import log_settings
-from vllm_blockserve.scheduler.stats import BlockSchedulerStats
+from vllm_blockserve.scheduler.stats import BlockSchedulerStats, PreemptionCause
 from vllm_blockserve.scheduler.step import ScheduledStep
 from vllm_blockserve.scheduler.waiting_set import WaitingSet
 from vllm_blockserve.scheduler.worker_errors import read_every_workers_reply
@@ -56,6 +57,7 @@ class BlockScheduler(Scheduler):
         self.waiting = WaitingSet()  # For vLLM's inherited code. The real queue is the policy's.
         self.block_requests: dict[str, BlockRequest] = {}  # The same ids as vLLM's self.requests.
         self.block_stats = BlockSchedulerStats()
+        self.padding_monitor = PaddingMonitor()
         self.pages = PageManager(
             self.kv_cache_manager, self.block_size, self.requests, self._preempt_vllm_request
         )
@@ -103,6 +105,7 @@ class BlockScheduler(Scheduler):
             max_wait=options.max_wait,
             sort_by_length=options.sort,
             max_loras=self.lora_config.max_loras if self.lora_config else 0,
+            on_preemption=self.block_stats.count_preemption,
         )
 
     def add_request(self, request: Request) -> None:
@@ -185,7 +188,7 @@ class BlockScheduler(Scheduler):
     ) -> bool:
         if reset_running_requests:
             for request in list(self.block_policy.running):
-                self.block_policy.preempt(request)
+                self.block_policy.preempt(request, PreemptionCause.RESET)
         return super().reset_prefix_cache(reset_running_requests, *args, **kwargs)
 
     def _enqueue_compiled_grammars(self, now: float) -> None:
@@ -262,7 +265,7 @@ class BlockScheduler(Scheduler):
             unwritten |= new_page_ids
             if request.request_id not in self._errors:
                 request.has_started = True  # Its call's next request has its place in the queue.
-                self.block_policy.preempt(request)
+                self.block_policy.preempt(request, PreemptionCause.FAILED_PREFIX)
         return inputs_by_request
 
     def _advance_requests(
@@ -319,12 +322,20 @@ class BlockScheduler(Scheduler):
     ) -> tuple[list[int], bool]:
         """Here vLLM appends the tokens, hashes their pages and looks for stops."""
         try:
-            return super()._update_request_with_output(request, new_token_ids, *args, **kwargs)
+            output_token_ids, stopped = super()._update_request_with_output(
+                request, new_token_ids, *args, **kwargs
+            )
         except Exception as error:
             logger.exception("Request %s failed", request.request_id)
             request.status = RequestStatus.FINISHED_ERROR
             request.stop_reason = _describe(error)
             return [], True
+
+        block_request = self.block_requests[request.request_id]
+        if block_request.padding_token_ids:
+            num_padding_tokens = self.padding_monitor.count(block_request, output_token_ids)
+            self.block_stats.padding_tokens += num_padding_tokens
+        return output_token_ids, stopped
 
     def _discard_pass(self, block_request: BlockRequest) -> None:
         """The request computes its KV again, and then repeats the pass."""
@@ -332,7 +343,7 @@ class BlockScheduler(Scheduler):
         if request.prefill_stats is not None:
             request.prefill_stats.set(request.num_prompt_tokens, 0, 0)
         block_request.has_started = True  # It has given up its call's place in the queue.
-        self.block_policy.preempt(block_request)
+        self.block_policy.preempt(block_request, PreemptionCause.LORA_UPDATE)
 
     def _record_error(self, request_id: str, error: Exception) -> None:
         """An exception in one request's own code fails that request, and not the engine."""

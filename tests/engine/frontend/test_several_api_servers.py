@@ -23,8 +23,8 @@ class APIServer:
         ):
             self.metrics = metrics.BlockServeMetrics("model", [0])
 
-    def read(self, name):
-        return self._registry.get_sample_value(metrics.PREFIX + name, LABELS)
+    def read(self, name, **labels):
+        return self._registry.get_sample_value(metrics.PREFIX + name, LABELS | labels)
 
 
 @pytest.fixture
@@ -50,3 +50,18 @@ def test_the_newest_gauges_cover_the_passes_that_other_servers_were_told_of(api_
 
 def test_the_servers_counters_add_up_to_the_engines(api_servers):
     assert [api_server.read("passes_total") for api_server in api_servers] == [3, 1]
+
+
+def test_a_preemption_is_counted_once_even_if_its_report_has_no_pass(llada):
+    api_servers = [APIServer(), APIServer()]
+    stats = llada.scheduler.block_stats
+    llada.add("0", random_prompt(10), greedy_params(32, {"rule": "quota", "steps": 4}))
+    llada.step()
+    stats.report()
+
+    llada.llm.reset_prefix_cache(reset_running_requests=True)
+    for api_server in api_servers:
+        api_server.metrics.record(stats.report(), engine_index=0)
+    llada.run_to_completion()
+
+    assert [each.read("preemptions_total", cause="reset") for each in api_servers] == [1, 0]

@@ -17,6 +17,8 @@ from hypothesis.stateful import (
 )
 from vllm.v1.core.sched.interface import PauseState
 
+from vllm_blockserve.scheduler.stats import PreemptionCause
+
 MAX_MODEL_LEN = 512
 # An engine has one family. Its requests mix these options.
 OPTIONS_BY_FAMILY = {
@@ -127,7 +129,7 @@ class SchedulerMachine(RuleBasedStateMachine):
         """Unlike a reset, this leaves their prefixes in the cache."""
         policy = self.scheduler.block_policy
         for request in list(policy.running)[-num_requests:]:
-            policy.preempt(request)
+            policy.preempt(request, PreemptionCause.KV_CACHE)
             self.events["preemption"] += 1
 
     @rule()

@@ -7,6 +7,8 @@ import pytest
 from bare_scheduler import PAGE_SIZE, TRACE_HEADERS, BareScheduler
 from vllm.v1.core.sched.interface import PauseState
 
+from vllm_blockserve.scheduler.stats import PreemptionCause
+
 
 def test_a_prefix_cache_hit_does_not_take_a_pass_over_the_budget():
     bare = BareScheduler("nemotron-diffusion", num_pages=24, max_model_len=512)
@@ -18,7 +20,7 @@ def test_a_prefix_cache_hit_does_not_take_a_pass_over_the_budget():
         bare.step()
     # With its first page still cached, it would come back as a pass of 31 + 96 tokens.
     policy = bare.scheduler.block_policy
-    policy.preempt(list(policy.running)[-1])
+    policy.preempt(list(policy.running)[-1], PreemptionCause.KV_CACHE)
 
     while bare.scheduler.has_unfinished_requests():
         assert sum(len(sequence.input_ids) for sequence in bare.step()) <= 512
@@ -117,3 +119,96 @@ def test_an_exception_while_a_request_advances_fails_it_alone(family, method):
     assert bare.finish_reasons == {bad: "error", good: "length"}
     assert bare.stop_reasons[bad] == "KeyError: 'planted'"
     assert bare.pool.get_num_free_blocks() == num_pages
+
+
+def preemptions_by_cause(bare):
+    return bare.scheduler.block_stats.report()["preemptions"]
+
+
+def step_after_max_wait(bare):
+    """Run a pass of whole blocks, at a time when every waiting request is starving."""
+    later = time.monotonic() + bare.scheduler.options.max_wait + 1
+    with mock.patch("time.monotonic", return_value=later):
+        bare.step(num_unmasked=32)
+
+
+@pytest.mark.parametrize("policy", ["step", "cycle"])
+def test_a_preemption_for_pages_is_counted_under_kv_cache(policy):
+    bare = BareScheduler("llada", num_pages=17, policy=policy)
+    bare.scheduler.block_policy.budget.max_tokens = 4096
+    for _ in range(2):
+        bare.add(prompt_len=7 * PAGE_SIZE, max_tokens=64)  # Their first blocks fill the cache.
+
+    bare.run_while_unfinished()
+
+    assert preemptions_by_cause(bare) == {"kv_cache": 1}
+
+
+@pytest.mark.parametrize("policy", ["step", "cycle"])
+def test_a_preemption_for_a_sequence_slot_is_counted_under_max_num_seqs(policy):
+    bare = BareScheduler("llada", policy=policy)
+    bare.scheduler.block_policy.max_num_seqs = 1
+    bare.add(prompt_len=10, max_tokens=64)
+    bare.add(prompt_len=10, max_tokens=32)
+    bare.step(num_unmasked=32)
+
+    step_after_max_wait(bare)
+
+    assert preemptions_by_cause(bare) == {"max_num_seqs": 1}
+
+
+@pytest.mark.parametrize(("policy", "expected"), [("step", {}), ("cycle", {"token_budget": 1})])
+def test_outgrowing_the_token_budget_preempts_only_under_cycle(policy, expected):
+    bare = BareScheduler("llada", max_model_len=512, policy=policy)
+    for _ in range(2):
+        bare.add(prompt_len=256 - 32, max_tokens=64)  # Their first blocks fill the budget.
+
+    bare.run_while_unfinished()
+
+    assert preemptions_by_cause(bare) == expected
+
+
+def test_a_preemption_for_another_adapter_is_counted_under_max_loras():
+    bare = BareScheduler("llada", policy="cycle")
+    bare.scheduler.block_policy.budget.max_loras = 1
+    for lora_id in (1, 2):
+        request_id = bare.add(prompt_len=10, max_tokens=64)
+        bare.scheduler.block_requests[request_id].state.lora_id = lora_id
+    bare.step(num_unmasked=32)
+
+    step_after_max_wait(bare)
+
+    assert preemptions_by_cause(bare) == {"max_loras": 1}
+
+
+def test_a_preemption_for_stale_kv_is_counted_under_lora_update():
+    bare = BareScheduler("llada")
+    request = bare.scheduler.block_requests[bare.add(prompt_len=10, max_tokens=32)]
+    bare.step()
+    request.lora_salt = "of the old weights"
+
+    bare.step()
+
+    assert preemptions_by_cause(bare) == {"lora_update": 1}
+
+
+def test_a_preemption_for_unwritten_pages_is_counted_under_failed_prefix():
+    bare = BareScheduler("sdar")
+    bad, *others = [bare.add(prompt_len=100, max_tokens=8) for _ in range(3)]
+    bare.scheduler.block_requests[bad].state.build_inputs = mock.Mock(side_effect=KeyError)
+
+    bare.run_while_unfinished()
+
+    assert preemptions_by_cause(bare) == {"failed_prefix": len(others)}
+
+
+def test_under_step_a_request_that_waits_for_the_budget_counts_as_running():
+    bare = BareScheduler("llada", max_model_len=512, policy="step")
+    for _ in range(2):
+        bare.add(prompt_len=256 - 32, max_tokens=128)
+    bare.step(num_unmasked=32)
+
+    sequences = bare.step(num_unmasked=32)
+
+    assert len(sequences) == 1
+    assert bare.scheduler.get_request_counts() == (2, 0)
