@@ -30,5 +30,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - if: matrix.target == 'test-slow'
+        run: .ci/install-packages prometheus
       - run: make setup
       - run: make ${{ matrix.target }}

@@ -39,18 +39,20 @@ def test_vllm_chat_gets_an_answer(server):
     assert ANSWER in run(VLLM, "chat", "--url", f"{server.url}/v1", "--quick", QUESTION)
 
 
-def test_vllm_bench_serve_completes_its_requests(server, tmp_path):
+def test_vllm_bench_serve_on_random_data_completes_its_requests_with_padding(server, tmp_path):
     arguments = f"""
         --model model --base-url {server.url} --tokenizer '{toy_path("llada")}'
         --dataset-name random --random-input-len 40 --random-output-len 32 --num-prompts 8
         --save-result --result-filename result.json
     """
+    num_padding_before = server.metrics()["blockserve_padding_tokens_total"]
 
     run(VLLM, "bench", "serve", *shlex.split(arguments), cwd=tmp_path)
 
     result = json.loads((tmp_path / "result.json").read_text())
     assert result["completed"] == 8
     assert result["total_output_tokens"] == 8 * 32
+    assert server.metrics()["blockserve_padding_tokens_total"] > num_padding_before
 
 
 def batch_file_line(custom_id, threshold):

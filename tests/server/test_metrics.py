@@ -1,4 +1,4 @@
-"""vLLM's metrics keep their meaning under load, and BlockServe's count what they say."""
+"""vLLM's metrics and BlockServe's count what the reference says."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -119,3 +119,44 @@ def test_a_ratio_divides_its_two_counters(server, gauge, numerator, denominator)
 
     expected = metrics[f"blockserve_{numerator}"] / metrics[f"blockserve_{denominator}"]
     assert metrics[f"blockserve_{gauge}"] == expected
+
+
+def test_the_preemptions_by_cause_add_up_to_vllms(burst):
+    assert burst.increase["blockserve_preemptions_total"] == burst.increase["num_preemptions_total"]
+
+
+@pytest.fixture(scope="module")
+def two_passes(server):
+    """How the metrics rose for a prompt of 10 tokens, and two blocks of one pass each."""
+    before = server.metrics()
+    server.generate(random_prompt(10), max_tokens=64, vllm_xargs={"threshold": 0})
+    return increase(before, server.metrics())
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("blockserve_computed_tokens_total", (10 + 32) + (10 + 64)),
+        ("iteration_tokens_total_sum", 10 + 64),
+        ("prompt_tokens_total", 10),
+        ("request_prefill_kv_computed_tokens_sum", 10),
+        ("inter_token_latency_seconds_count", 1),
+        ("prefix_cache_queries_total", 0),
+    ],
+)
+def test_vllm_counts_a_prompt_once_and_times_chunks(two_passes, name, expected):
+    assert two_passes[name] == expected
+
+
+def test_a_reply_of_one_chunk_has_no_time_per_output_token(server):
+    before = server.metrics()
+
+    server.generate(random_prompt(10), max_tokens=32, vllm_xargs={"threshold": 0})
+
+    counts = increase(before, server.metrics())
+    assert counts["request_time_per_output_token_seconds_count"] == 1
+    assert counts["request_time_per_output_token_seconds_sum"] == 0
+
+
+def test_vllm_has_no_metrics_of_speculative_decoding(server):
+    assert [name for name in server.metrics() if name.startswith("spec_decode")] == []
