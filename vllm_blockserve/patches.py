@@ -94,8 +94,28 @@ PATCHES = [
     Patch(
         file="config/scheduler_flag.py",
         targets=["vllm.engine.arg_utils:EngineArgs.add_cli_args"],
-        reason="Adds `--scheduler blockserve`.",
+        reason="Adds `--scheduler blockserve` and `--help=blockserve`, and warns if one "
+        "`--additional-config` drops the options of another.",
         removed_by="Flags from general plugins.",
+    ),
+    Patch(
+        file="config/options_help.py",
+        targets=["vllm.utils.argparse_utils:FlexibleArgumentParser.error"],
+        reason="Says how to set an option that was given as a flag, such as `--threshold`.",
+        removed_by="The same change.",
+    ),
+    Patch(
+        file="config/vllm_warnings.py",
+        targets=["vllm.config:ModelConfig.get_diff_sampling_param"],
+        reason="Keeps vLLM from blaming `generation_config.json` for the default temperature of "
+        "0, and logs the sampling defaults.",
+        removed_by="A warning that leaves out the values of `override_generation_config`.",
+    ),
+    Patch(
+        file="config/vllm_warnings.py",
+        targets=["vllm.config:SchedulerConfig.get_scheduler_cls"],
+        reason="Leaves out the warning about a custom scheduler, which the user has not chosen.",
+        removed_by="A public scheduler interface.",
     ),
     Patch(
         file="config/hf_config_parser.py",
@@ -149,7 +169,8 @@ PATCHES = [
     Patch(
         file="config/engine_args.py",
         targets=["vllm.engine.arg_utils:EngineArgs.create_engine_config"],
-        reason="Stops start-up unless the two entries above have run.",
+        reason="Stops start-up unless the two entries above have run. Warns of a flag that only "
+        "looks as though it sets an option.",
         removed_by="The same changes that remove those.",
     ),
     Patch(
@@ -203,8 +224,8 @@ PATCHES = [
     Patch(
         file="frontend/entry_points.py",
         targets=["vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests"],
-        reason="Makes every bad offline request a `ValueError`, also one that vLLM rejects, and "
-        "checks the parameters that prompts share only once.",
+        reason="Makes every bad offline request a `ValueError` that gives its index, also one that "
+        "vLLM rejects. Checks the parameters that prompts share only once.",
         removed_by="`VLLMValidationError` being a `ValueError`, and one check for a whole call.",
     ),
     Patch(
@@ -306,6 +327,16 @@ PATCHES = [
         ],
         reason="Lets the event loop run while a handler goes through a call's prompts.",
         removed_by="Handlers that pause between prompts, and tokenize in a thread.",
+    ),
+    Patch(
+        file="frontend/many_prompts.py",
+        targets=[
+            "vllm.entrypoints.openai.chat_completion.batch_serving:"
+            "OpenAIServingChatBatch.render_batch_chat_request",
+            "vllm.renderers.base:BaseRenderer.tokenize_prompts_async",
+        ],
+        reason="Says which of a call's prompts could not be rendered, or is too long.",
+        removed_by="Errors that give the prompt's index.",
     ),
     Patch(
         file="frontend/large_bodies.py",

@@ -29,12 +29,19 @@ def _try_to_install() -> str | None:
     """Register the families and apply the patches. Return the error message if that fails."""
     try:
         # These reach into the internals of vLLM and transformers.
-        from vllm_blockserve.config import engine_args, hf_config_parser
+        from vllm_blockserve.config import (
+            engine_args,
+            hf_config_parser,
+            options_help,
+            vllm_warnings,
+        )
         from vllm_blockserve.config.vllm_config import DiffusionModelConfig
         from vllm_blockserve.frontend import entry_points
         from vllm_blockserve.models import registry
 
         engine_args.install()
+        options_help.install_error_hints()
+        vllm_warnings.install()
         entry_points.install()
         registry.register_all(DiffusionModelConfig)
         # This comes last, because the others act only on a model that the parser has taken.

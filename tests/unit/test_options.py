@@ -359,15 +359,7 @@ def documented_table(heading):
 
 def table_line(name, spec):
     default = "unset" if spec.default is None else f"`{str(spec.default).lower()}`"
-    conditions = []
-    if spec.only_for_rules:
-        rules = " or ".join(f"`rule={rule}`" for rule in spec.only_for_rules)
-        conditions.append(f"Needs {rules}.")
-    if spec.requires:
-        conditions.append(f"Needs `{spec.requires}`.")
-    if spec.per_request_only:
-        conditions.append("Per request only.")
-    meaning = " ".join([spec.help, *conditions])
+    meaning = " ".join([spec.help, *spec.conditions])
     return f"| `{name}` | {default} | {spec.allowed} | {meaning} |"
 
 

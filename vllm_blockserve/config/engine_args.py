@@ -16,6 +16,7 @@ from vllm.usage.usage_lib import UsageContext
 
 from vllm_blockserve import compat, patches
 from vllm_blockserve.config import support
+from vllm_blockserve.config.misplaced_options import warn_about_misplaced_options
 from vllm_blockserve.config.scheduler_flag import (
     LEGACY_SCHEDULER_CLASS,
     SCHEDULER_CLASS,
@@ -88,10 +89,13 @@ def install() -> None:
         original(args, usage_context, model_config, *other_args)
 
     @patch("vllm.engine.arg_utils:EngineArgs.create_engine_config")
-    def check_patches_ran(original: Callable, *args: Any, **kwargs: Any) -> VllmConfig:
-        vllm_config = original(*args, **kwargs)
+    def check_finished_config(
+        original: Callable, args: EngineArgs, *other_args: Any, **kwargs: Any
+    ) -> VllmConfig:
+        vllm_config = original(args, *other_args, **kwargs)
         if is_blockserve_model(vllm_config.model_config):
             patches.check_config_patches_ran(vllm_config.model_config)
+            warn_about_misplaced_options(args, vllm_config)
         return vllm_config
 
 
@@ -279,8 +283,15 @@ def _fit_sequences_in_budget(
             "a whole sequence must fit in one forward pass; lower --max-model-len or raise "
             f"{flag(budget_name)}"
         )
-    if not args.enable_chunked_prefill:
-        model_config.max_model_len = min(model_config.max_model_len, budget)
+    if not args.enable_chunked_prefill and model_config.max_model_len > budget:
+        logger.info(
+            "max_model_len is cut from %d to %d, since a whole sequence must fit in one forward "
+            "pass; for more, raise %s",
+            model_config.max_model_len,
+            budget,
+            flag(budget_name),
+        )
+        model_config.max_model_len = budget
 
 
 def _default_token_budget(args: EngineArgs, usage_context: UsageContext | None) -> int:

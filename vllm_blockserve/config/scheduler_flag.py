@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from vllm_blockserve.config import options_help
 from vllm_blockserve.decoding.options import CONFIG_KEY
 from vllm_blockserve.patches import replace
 
@@ -26,7 +27,7 @@ def opt_in_flag(engine_args: "EngineArgs") -> str | None:
 
 
 def install() -> None:
-    """Add the flag to vLLM's commands."""
+    """Add the flag, and the help on BlockServe's options, to vLLM's commands."""
     from vllm.engine.arg_utils import EngineArgs
 
     class SelectScheduler(argparse.Action):
@@ -44,7 +45,8 @@ def install() -> None:
 
     def add_cli_args(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
         parser = original(parser)
-        parser.add_argument(
+        options_help.warn_about_replaced_options(parser)
+        options_help.add_help_group(parser).add_argument(
             "--scheduler",
             action=SelectScheduler,
             type=str.lower,

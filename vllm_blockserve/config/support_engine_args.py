@@ -212,7 +212,12 @@ _REJECTED = [
             "monokernel",
         ],
     ),
-    rejected("that is vLLM's own path for another kind of diffusion model", ["diffusion_config"]),
+    rejected(
+        "that is vLLM's own path for another kind of diffusion model; set the options "
+        "`block_length` (for `canvas_length`), `steps`, `rule` and `threshold` under the key "
+        "`blockserve` of --additional-config",
+        ["diffusion_config"],
+    ),
     rejected(
         "a forward pass needs the whole result of the one before it",
         [
@@ -233,7 +238,8 @@ _REJECTED = [
         unless=Trait.BLOCK_CAUSAL,
     ),
     rejected(
-        "under bidirectional attention, a prompt's KV depends on the tokens after it",
+        "under bidirectional attention, a prompt's KV depends on the tokens after it; Fast-dLLM's "
+        "prefix cache is the option `cache=prefix`",
         ["enable_prefix_caching", "prefix_caching_hash_algo"],
         unless=Trait.BLOCK_CAUSAL,
     ),
@@ -278,18 +284,16 @@ _REJECTED = [
     ),
     rejected("all layers share one page layout", ["kv_cache_dtype_skip_layers"]),
     rejected(
-        OUT_OF_ORDER,
+        f"{OUT_OF_ORDER}; BlockServe's speculative decoding is the server option `drafts`",
         [
             "speculative_config",
             "spec_method",
             "spec_model",
             "spec_tokens",
             "per_request_spec_decode_metrics",
-            "logits_processors",
-            "watermark_config",
-            "enable_trace_replay",
         ],
     ),
+    rejected(OUT_OF_ORDER, ["logits_processors", "watermark_config", "enable_trace_replay"]),
     rejected(
         "it belongs to vLLM's sampler, which is not used",
         [

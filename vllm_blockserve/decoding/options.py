@@ -1,7 +1,8 @@
 """The request and server options, each declared once, and the functions that parse them.
 
-A test compares the tables in docs/reference/options.md with these declarations. Which options a
-model takes depends on its decoding scheme: see `unsupported_options` in `schemes.py`.
+`vllm serve --help=blockserve` is built from these declarations, and a test compares the tables in
+docs/reference/options.md with them. Which options a model takes depends on its decoding scheme:
+see `unsupported_options` in `schemes.py`.
 """
 
 from collections.abc import Mapping
@@ -261,6 +262,13 @@ def with_implied_options(options: RequestOptions, max_tokens: int) -> RequestOpt
     return options
 
 
+def where_to_set(name: str) -> str:
+    """The flag that sets an option, in vLLM's dotted form, or else its field in a request."""
+    if OPTION_SPECS[name].per_request_only:
+        return f"vllm_xargs.{name}"
+    return f"--additional-config.{CONFIG_KEY}.{name}"
+
+
 def unknown_keys(extra_args: Mapping[str, Any] | None) -> list[str]:
     """The keys that name no option. They may be another plugin's."""
     return [key for key in extra_args or {} if normalize_name(key) not in OPTION_SPECS]
@@ -323,13 +331,29 @@ def parse_server_options(
     return options
 
 
+def given_server_options(additional_config: Any) -> dict[str, Any]:
+    """The options that --additional-config sets, by name."""
+    return _validate_values(_find_server_options(additional_config))
+
+
+def defaults_in_force(defaults: RequestOptions) -> dict[str, Any]:
+    """The defaults that are set and have an effect on a request with no options, by name."""
+    return {
+        name: getattr(defaults, name)
+        for name, spec in REQUEST_OPTION_SPECS.items()
+        if not spec.per_request_only
+        and getattr(defaults, name) is not None
+        and not _why_no_effect(name, defaults)
+    }
+
+
 def ignored_defaults(additional_config: Any, defaults: RequestOptions) -> dict[str, str]:
     """The server's own defaults that its others leave with no effect, each with the reason.
 
     They are no error, since a request may set the option that they depend on.
     """
     reasons = {}
-    for name in _validate_values(_find_server_options(additional_config)):
+    for name in given_server_options(additional_config):
         spec = OPTION_SPECS[name]
         if spec.server_only or spec.affects_scoring:  # No server scores by default.
             continue

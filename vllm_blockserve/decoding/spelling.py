@@ -42,7 +42,7 @@ def advice_for_key(key: str, value: Any, specs: Mapping[str, OptionSpec]) -> str
         )
     if reason := sampler_names.unsupported_reason(key):
         return reason
-    if intended := _intended_option(key, specs):
+    if intended := intended_option(key, specs):
         return f"did you mean {intended!r}?"
     return None
 
@@ -60,7 +60,7 @@ def advice_for_http_field(
         return f"send it as {parameter}"
     if reason := sampler_names.unsupported_reason(field):
         return reason
-    intended = _intended_option(field, specs)
+    intended = intended_option(field, specs)
     if not intended:
         return None
     if container is None:
@@ -71,7 +71,8 @@ def advice_for_http_field(
     return f"it goes inside {container}, as in {example}"
 
 
-def _intended_option(key: str, specs: Mapping[str, OptionSpec]) -> str | None:
+def intended_option(key: str, specs: Mapping[str, OptionSpec]) -> str | None:
+    """The option that the key names, misspells, or has another sampler's name for."""
     letters = sampler_names.letters_of(key)
     for name, spec in specs.items():
         if letters in _letters_of_each(name, *spec.suggest_for):

@@ -50,6 +50,19 @@ class OptionSpec:
             descriptions.append("'none'")
         return " or ".join(descriptions)
 
+    @property
+    def conditions(self) -> list[str]:
+        """When the option may be set, in sentences."""
+        sentences = []
+        if self.only_for_rules:
+            rules = " or ".join(f"`rule={rule}`" for rule in self.only_for_rules)
+            sentences.append(f"Needs {rules}.")
+        if self.requires:
+            sentences.append(f"Needs `{self.requires}`.")
+        if self.per_request_only:
+            sentences.append("Per request only.")
+        return sentences
+
     def validate(self, value: Any) -> Any:
         """Convert the value to the option's type, or raise pydantic's ValidationError."""
         is_word = isinstance(value, bool | str)
@@ -90,6 +103,11 @@ def collect_specs(options_class: type, **shared: Any) -> dict[str, OptionSpec]:
 def normalize_name(text: Any) -> str:
     """A name or a choice in lower case, without surrounding spaces."""
     return str(text).strip().lower()
+
+
+def format_value(value: Any) -> str:
+    """An option's value, as a user would write it."""
+    return "unset" if value is None else str(value).lower()
 
 
 class _Form(NamedTuple):

@@ -11,6 +11,7 @@ A request meets the modules in this order. Offline, it begins at `entry_points`.
     shared_params     builds each request, and checks the parameters that prompts share once
     validation        checks the request as it was sent
     preprocessing     adapts the request that vLLM has built, and calls `mode_validation`
+    failed_prompt     adds the index of a rejected prompt to the error
     choices           starts the call's choices, a group at a time
     extra_outputs     adds `decode_order` and `open_block` to the outputs
     stream_parsing    feeds the reasoning and tool parsers one token at a time

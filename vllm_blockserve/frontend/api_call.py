@@ -36,6 +36,7 @@ class APICall:
     # What vLLM has built for the first prompt. See `many_prompts`.
     sampling_params: SamplingParams | None = None
     chat_request: ChatCompletionRequest | None = None
+    num_conversations: int = 0  # Those of a batch that vLLM has begun to render.
 
     # See `prepared_prompt` and `choices`.
     new_prompts: list[PreparedPrompt] = field(default_factory=list)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from vllm.inputs import tokens_input
@@ -18,6 +18,7 @@ from vllm_blockserve.frontend import extra_outputs, metrics
 from vllm_blockserve.frontend.api_call import current_call
 from vllm_blockserve.frontend.choices import generate_choices
 from vllm_blockserve.frontend.errors import as_request_error, not_supported
+from vllm_blockserve.frontend.failed_prompt import CountedPrompts, name_failed_prompt
 from vllm_blockserve.frontend.prepared_prompt import PreparedPrompt, add_prompt
 from vllm_blockserve.frontend.preprocessing import RequestPreprocessor
 from vllm_blockserve.frontend.shared_params import build_request, sharing_params
@@ -98,12 +99,25 @@ def _install_remaining_patches() -> None:
 
 def _patch_offline_engine() -> None:
     @patch("vllm.entrypoints.common.offline:OfflineInferenceMixin._render_and_add_requests")
-    def add_requests(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
-        """Check shared parameters once, and make vLLM's own rejections ValueErrors too."""
+    def add_requests(
+        original: Callable,
+        llm: LLM,
+        prompts: Iterable[EngineInput],
+        params: Sequence[SamplingParams | PoolingParams],
+        **kwargs: Any,
+    ) -> Any:
+        """Check shared parameters once, and make each rejection a ValueError with its index."""
         if not is_blockserve_model(llm.model_config):
-            return original(llm, *args, **kwargs)
-        with as_request_error(), sharing_params():
-            return original(llm, *args, **kwargs)
+            return original(llm, prompts, params, **kwargs)
+        counted = CountedPrompts(prompts)
+        try:
+            with as_request_error(), sharing_params():
+                return original(llm, counted, params, **kwargs)
+        except Exception as error:
+            if len(params) > 1:
+                shares_params = all(each is params[0] for each in params)
+                name_failed_prompt(error, counted.index, shares_params)
+            raise
 
     @patch("vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search")
     def reject_beam_search(original: Callable, llm: LLM, *args: Any, **kwargs: Any) -> Any:
@@ -201,7 +215,7 @@ def _register_fallback_chat_template(model_config: ModelConfig, tokenizer: Token
     if not family.fallback_chat_template or tokenizer.chat_template:
         return
     register_chat_template_fallback_path(family.model_type, family.fallback_chat_template)
-    logger.warning(
+    logger.info(  # Most users of such a model only fill holes.
         "%s has no chat template, so chats use the template of the `dllm` training library. "
         "A model that was not tuned on it can fill holes, but cannot chat.",
         model_config.model,

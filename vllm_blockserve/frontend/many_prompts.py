@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import TYPE_CHECKING, Any
 
 from vllm_blockserve.frontend.api_call import current_call
+from vllm_blockserve.frontend.failed_prompt import name_failed_prompt
 from vllm_blockserve.patches import patch
 
 if TYPE_CHECKING:
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
         ChatCompletionRequest,
     )
     from vllm.entrypoints.openai.completion.protocol import CompletionRequest
+    from vllm.entrypoints.serve.engine.serving import BaseServing
+    from vllm.renderers import BaseRenderer, TokenizeParams
+    from vllm.renderers.inputs import DictPrompt, TokPrompt
     from vllm.sampling_params import SamplingParams
 
 
@@ -39,11 +43,46 @@ def install() -> None:
         call = current_call.get()
         if call is None:
             return original(batch, messages)
+        call.num_conversations += 1
         if call.chat_request is None:
             call.chat_request = original(batch, messages)
             return call.chat_request.model_copy()
         conversation = type(call.chat_request).model_validate({"messages": messages})
         return call.chat_request.model_copy(update={"messages": conversation.messages})
+
+    @patch(
+        "vllm.entrypoints.openai.chat_completion.batch_serving:"
+        "OpenAIServingChatBatch.render_batch_chat_request"
+    )
+    async def name_failed_conversation(
+        original: Callable, serving: BaseServing, request: BatchChatCompletionRequest
+    ) -> Any:
+        try:
+            return await original(serving, request)
+        except Exception as error:
+            call = current_call.get()
+            if call and call.num_conversations and len(request.messages) > 1:
+                name_failed_prompt(error, call.num_conversations - 1, shares_params=True)
+            raise
+
+    @patch("vllm.renderers.base:BaseRenderer.tokenize_prompts_async")
+    async def name_overlong_prompt(
+        original: Callable,
+        renderer: BaseRenderer,
+        prompts: Sequence[DictPrompt],
+        params: TokenizeParams,
+    ) -> list[TokPrompt]:
+        if current_call.get() is None or len(prompts) == 1:
+            return await original(renderer, prompts, params)
+
+        async def tokenize(index: int) -> TokPrompt:
+            try:
+                return await renderer.tokenize_prompt_async(prompts[index], params)
+            except Exception as error:
+                name_failed_prompt(error, index, shares_params=True)
+                raise
+
+        return await asyncio.gather(*map(tokenize, range(len(prompts))))
 
     @patch("vllm.entrypoints.serve.engine.serving:BaseServing._get_trace_headers")
     async def pause_between_prompts(original: Callable, *args: Any, **kwargs: Any) -> Any:

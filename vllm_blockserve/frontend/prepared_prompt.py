@@ -11,6 +11,7 @@ import inspect
 from typing import TYPE_CHECKING, Any
 
 from vllm_blockserve.frontend import limits
+from vllm_blockserve.frontend.failed_prompt import CountedPrompts, name_failed_prompt
 from vllm_blockserve.frontend.shared_params import sharing_params
 
 if TYPE_CHECKING:
@@ -94,9 +95,10 @@ def _is_quick_to_check(params: SamplingParams) -> bool:
 def _process(call: APICall, prompts: list[PreparedPrompt]) -> None:
     process_inputs = prompts[0].processor.process_inputs
     accepted = inspect.signature(process_inputs).parameters
+    counted = CountedPrompts(prompts)
     try:
         with sharing_params():
-            for prompt in prompts:
+            for prompt in counted:
                 # This is read first, since processing adds the prompt's own choices to the call.
                 prompt.first_choice_index = call.num_choices
                 given = prompt.generate_kwargs
@@ -109,4 +111,6 @@ def _process(call: APICall, prompts: list[PreparedPrompt]) -> None:
                         call, prompt.request, given.get("reasoning_parser_kwargs")
                     )
     except Exception as error:
+        if len(prompts) > 1:
+            name_failed_prompt(error, counted.index, shares_params=True)
         call.error = error

@@ -184,7 +184,10 @@ class BlockWorkerBase(WorkerBase):
             return
         budget = self.dummy_runs.draft_token_budget()
         self.block_runner.draft_token_budget = budget
-        logger.info("Drafts may fill a forward pass up to %d tokens", budget)
+        if budget:
+            logger.info("Drafts may fill a forward pass up to %d tokens", budget)
+        else:
+            logger.info("Drafts are off: a forward pass has no spare capacity for them")
 
     def _execute(self, batch_input: BatchInput) -> BatchOutput:
         if problem := self.weight_updates.settle():

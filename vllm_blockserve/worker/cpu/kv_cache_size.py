@@ -3,7 +3,10 @@
 import os
 
 from vllm.config import CacheConfig, VllmConfig
+from vllm.logger import init_logger
 from vllm.utils.mem_constants import GiB_bytes
+
+logger = init_logger("vllm.blockserve")
 
 DEFAULT_KV_CACHE_BYTES = 2 * GiB_bytes
 MIN_DEFAULT_MAX_MODEL_LEN = 4096
@@ -35,7 +38,14 @@ def set_default_kv_cache_size(vllm_config: VllmConfig) -> None:
     # for which a single sequence could take tens of gigabytes.
     if scheduler_config.enable_chunked_prefill and not user_set_max_model_len:
         limit = max(DEFAULT_KV_CACHE_BYTES // bytes_per_token, MIN_DEFAULT_MAX_MODEL_LEN)
-        model_config.max_model_len = min(model_config.max_model_len, limit)
+        if model_config.max_model_len > limit:
+            logger.info(
+                "max_model_len is cut from %d to %d, to fit a CPU's default KV cache; for more, "
+                "set --max-model-len",
+                model_config.max_model_len,
+                limit,
+            )
+            model_config.max_model_len = limit
 
     tokens_per_seq = model_config.max_model_len + NUM_SPARE_PAGES * cache_config.block_size
     bytes_per_seq = bytes_per_token * tokens_per_seq
