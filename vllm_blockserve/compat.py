@@ -7,6 +7,7 @@ version is checked, so it imports vLLM only inside its functions.
 from __future__ import annotations
 
 import functools
+import importlib
 import importlib.util
 from collections.abc import Callable
 from types import ModuleType
@@ -168,6 +169,14 @@ def prepare_cpu_head(layer: Any) -> None:
         layer.process_weights_after_loading()
     else:
         layer.quant_method.process_weights_after_loading(layer)
+
+
+def server_cli_args() -> ModuleType:
+    """The module of `vllm serve`'s flags, which 0.35 has moved."""
+    try:
+        return importlib.import_module("vllm.entrypoints.launchers.cli_args")
+    except ModuleNotFoundError:
+        return importlib.import_module("vllm.entrypoints.common.cli_args")
 
 
 def cpu_lora_leaks() -> bool:

@@ -7,6 +7,7 @@ import signal
 import sys
 from typing import Any
 
+from vllm_blockserve.batch import arguments as batch_arguments
 from vllm_blockserve.bench import arguments as bench_arguments
 from vllm_blockserve.bench.tune import arguments as tune_arguments
 from vllm_blockserve.tools import checkpoints, local_env
@@ -76,6 +77,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     check.add_argument("model", help=MODEL_HELP)
 
+    batch = add_engine_command(
+        "batch", "run a file of requests in OpenAI's batch format, and resume it if interrupted"
+    )
+    batch.add_argument("model", help=MODEL_HELP)
+    batch_arguments.add_to(batch)
+
     bench = add_engine_command(
         "bench", "measure the engine against baselines, such as Fast-dLLM and the BlockServe paper"
     )
@@ -109,7 +116,8 @@ def main(argv: list[str] | None = None) -> None:
     elif unknown_args:
         parser.error(f"unrecognized arguments: {' '.join(unknown_args)}")
 
-    local_env.prepare(offline=_can_run_offline(args))
+    # A job runs a user's own requests, and some warnings are about those.
+    local_env.prepare(offline=_can_run_offline(args), show_warnings=args.command == "batch")
     try:
         sys.exit(_run(args))
     except (ValueError, OSError) as error:
@@ -147,6 +155,11 @@ def _run(args: argparse.Namespace) -> int:
         from vllm_blockserve.cli.check.command import check
 
         return check(args.model, args.engine_args)
+
+    if args.command == "batch":
+        from vllm_blockserve.batch.command import batch
+
+        return batch(args)
 
     if args.command == "bench":
         from vllm_blockserve.bench.command import bench

@@ -24,7 +24,7 @@ LLM_ARG_NAMES = ENGINE_ARG_NAMES | (inspect.signature(LLM).parameters.keys() - {
 
 def start_llm(model: str, engine_args: dict[str, Any]) -> LLM:
     """Start an engine for a MODEL argument, with a progress bar for any download."""
-    _reject_unknown_args(engine_args)
+    reject_unknown_args(engine_args)
     download_weights(model, engine_args)
     return LLM(checkpoints.resolve(model), **_with_blockserve_scheduler(engine_args))
 
@@ -66,16 +66,16 @@ def _with_blockserve_scheduler(engine_args: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_engine_args(model: str, llm_args: dict[str, Any]) -> EngineArgs:
-    _reject_unknown_args(llm_args)
+    reject_unknown_args(llm_args)
     engine_args = {name: llm_args[name] for name in llm_args.keys() & ENGINE_ARG_NAMES}
     return EngineArgs(model=model, **_with_blockserve_scheduler(engine_args))
 
 
-def _reject_unknown_args(llm_args: dict[str, Any]) -> None:
-    name = min(llm_args.keys() - LLM_ARG_NAMES, default=None)
+def reject_unknown_args(llm_args: dict[str, Any], known_names: set[str] = LLM_ARG_NAMES) -> None:
+    name = min(llm_args.keys() - known_names, default=None)
     if name is None:
         return
     message = f"{name!r} is not an engine argument; leave it out, or give one of vLLM's LLM(...)"
-    if similar := difflib.get_close_matches(name, LLM_ARG_NAMES, n=1):
+    if similar := difflib.get_close_matches(name, known_names, n=1):
         message += f", such as {similar[0]!r}"
     raise ValueError(message)

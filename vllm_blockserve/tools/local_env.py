@@ -29,9 +29,11 @@ QUIET = {
 CHROMIUM_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
-def prepare(offline: bool) -> None:
+def prepare(offline: bool, show_warnings: bool = False) -> None:
     """Set up this process to run an engine inside itself. Call this before vLLM is imported."""
     defaults = LOCAL_ONLY | QUIET
+    if show_warnings:
+        defaults["VLLM_LOGGING_LEVEL"] = "WARNING"
     if offline:
         defaults |= OFFLINE
     for name, value in defaults.items():
