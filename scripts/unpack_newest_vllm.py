@@ -6,6 +6,7 @@ That version has no CPU build. So FOLDER gets the Python files of its CUDA wheel
 compiled libraries of the CPU build that is installed.
 """
 
+import compileall
 import importlib.util
 import subprocess
 import sys
@@ -41,6 +42,9 @@ def main() -> None:
         link = folder / "vllm" / library.name
         link.unlink(missing_ok=True)
         link.symlink_to(library)
+
+    # As pip does. Under PYTHONDONTWRITEBYTECODE, every process would compile vLLM again.
+    compileall.compile_dir(folder, quiet=2)
 
 
 if __name__ == "__main__":

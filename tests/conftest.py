@@ -11,6 +11,8 @@ if not os.environ.get("BLOCKSERVE_REAL_WEIGHTS"):
     os.environ.update(OFFLINE)
 os.environ.update(LOCAL_ONLY, VLLM_ENABLE_V1_MULTIPROCESSING="0")
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.
+# A Ray that starts by itself has a dashboard, which probes for a cloud's metadata service.
+os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"
 
 import torch
 

@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # Other folders may hold Markdown that is not the project's, such as .venv and benchmark reports.
 SOURCE_FOLDERS = [
+    "deploy",
     ".ci",
     ".github",
     "docs",

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 import requests
+from local_ray import local_ray
 from prompts import random_prompt
 from server_harness import Server
 from toys import reference_outputs, toy_path
@@ -108,18 +109,8 @@ def test_moe_models_give_the_reference_outputs_on_two_devices(tmp_path, family, 
 @pytest.fixture(scope="module")
 def ray_env():
     """The environment that points a server at a local Ray cluster."""
-    with pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setenv("OMP_NUM_THREADS", "1")
-        import ray
-
-        # Ray's dashboard process queries cloud metadata addresses, even with usage statistics off.
-        monkeypatch.setattr("ray._private.node.Node.start_api_server", lambda *args, **kwargs: None)
-        assert ray.util.get_node_ip_address() == "127.0.0.1"
-        cluster = ray.init(
-            address="local", num_cpus=4, include_dashboard=False, object_store_memory=2**27
-        )
-        yield {"RAY_ADDRESS": cluster.address_info["gcs_address"]}
-        ray.shutdown()
+    with local_ray() as environment:
+        yield environment
 
 
 def test_tensor_parallel_on_ray_gives_the_reference_outputs(tmp_path, ray_env):
