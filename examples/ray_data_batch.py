@@ -97,6 +97,7 @@ class OpenAIEngineUDF(vLLMEngineStageUDF):
         """Ray requires a column of `sampling_params`. Here the handlers build them."""
 
     async def udf(self, batch: list[Row]) -> AsyncIterator[Row]:
+        print(f"Started {len(batch)} rows", flush=True)
         if self.handlers is None:
             self.handlers = asyncio.create_task(self.build_handlers())
         handlers = await self.handlers

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +30,7 @@ ENGINE_ARGS = {
 }
 if vllm.__version__ >= "0.35":  # It launches Triton kernels of its own, even on a CPU.
     ENGINE_ARGS["kernel_config"] = {"enable_jit_warmup": False}
+STARTED = re.compile(r"pid=(\d+)\).*Started (\d+) rows")
 ANSWERED = re.compile(r"pid=(\d+)\).*Answered (\d+) rows")
 
 
@@ -85,12 +86,15 @@ class Run:
     process: subprocess.Popen
     log: Path
 
-    def answered(self):
-        """The number of rows that each replica has answered, by its pid."""
+    def count_rows(self, pattern):
+        """The number of rows that each replica has logged, by its pid."""
         counts = Counter()
-        for pid, num_rows in ANSWERED.findall(self.log.read_text()):
+        for pid, num_rows in pattern.findall(self.log.read_text()):
             counts[int(pid)] += int(num_rows)
         return counts
+
+    def num_unfinished_rows(self, pid):
+        return self.count_rows(STARTED)[pid] - self.count_rows(ANSWERED)[pid]
 
     def wait_for(self, condition):
         while not (result := condition()):
@@ -122,6 +126,23 @@ def own_process(pid):
     """The process with this pid among those that the test has started."""
     (process,) = (child for child in psutil.Process().children(recursive=True) if child.pid == pid)
     return process
+
+
+def kill_while_it_has_rows(run, pid):
+    """Kill a replica, and return its child processes, among which is its engine."""
+    replica = own_process(pid)
+    children = replica.children(recursive=True)
+    try:
+        for child in children:
+            child.suspend()  # Now the replica can finish no more rows.
+        time.sleep(2)  # The log of those that it has finished is still on its way.
+        run.wait_for(lambda: run.num_unfinished_rows(pid))
+        replica.kill()
+    finally:
+        for child in children:
+            with suppress(psutil.NoSuchProcess):
+                child.resume()
+    return children
 
 
 def saved_files(folder):
@@ -195,10 +216,8 @@ def job(tmp_path_factory):
             saved_by_first_run = saved_files(folder)
 
             with start_job(folder, ray_env, num_replicas=2) as second:
-                killed_pid, *_ = second.wait_for(second.answered)
-                replica = own_process(killed_pid)
-                children = replica.children(recursive=True)
-                replica.kill()
+                killed_pid, *_ = second.wait_for(lambda: second.count_rows(STARTED))
+                children = kill_while_it_has_rows(second, killed_pid)
                 second.process.wait()
             _, survivors = psutil.wait_procs(children, timeout=10)
 
@@ -216,6 +235,10 @@ def test_no_row_is_lost_or_repeated(job):
 def test_the_second_run_keeps_what_the_first_has_saved(job):
     assert 0 < len(parse(job.saved_by_first_run.values())) < len(LINES)
     assert job.saved_by_first_run.items() <= job.files.items()
+
+
+def test_the_killed_replica_had_unfinished_rows(job):
+    assert job.second_run.num_unfinished_rows(job.killed_pid) > 0
 
 
 def test_the_other_replica_carries_on(job):
