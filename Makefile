@@ -38,7 +38,7 @@ export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 .PHONY: lint test test-unit test-slow test-newest test-simulated-gpu test-real-weights test-gpu
 .PHONY: soak coverage
 .PHONY: bench bench-quick bench-release bench-sdar bench-wide bench-infill bench-transformers
-.PHONY: bench-limits
+.PHONY: bench-limits bench-batch
 
 ##@ Getting started
 
@@ -127,6 +127,9 @@ bench-transformers: setup ## Compare with a loop over transformers' ModernBERT, 
 
 bench-limits: setup ## Time /health beside the largest calls, and the scheduler on large requests
 	$(BIN)/python scripts/stress.py $(ARGS)
+
+bench-batch: setup ## Kill a batch job 20 times, compare it with vllm run-batch, and measure its memory
+	$(BIN)/python scripts/batch_benchmark.py $(ARGS)
 
 .venv/installed: pyproject.toml scripts/install.py
 	$(PYTHON) scripts/install.py .venv --editable '.[dev]'

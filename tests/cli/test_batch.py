@@ -127,6 +127,7 @@ def job(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("server")  # This keeps them in one xdist process, so the job runs once.
 class TestInterruptedJob:
     def test_each_id_has_one_result(self, job):
         assert len(job.results) == len(job.by_id) == len(GOOD_LINES + BAD_LINES)

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from http import HTTPStatus
@@ -70,6 +71,8 @@ async def start_server(args: argparse.Namespace) -> AsyncIterator[InProcessServe
         # vLLM's error handlers expect uvicorn's server here, to stop it if the engine dies.
         app.state.server = SimpleNamespace(should_exit=False)
         await stack.enter_async_context(app.router.lifespan_context(app))
+        # The app freezes the heap, and Triton would then report its own objects as leaks at exit.
+        stack.callback(gc.unfreeze)
         stack.callback(_silence_abandoned_handlers)
         yield InProcessServer(engine, httpx.ASGITransport(app, raise_app_exceptions=False))
 

@@ -30,6 +30,7 @@ def test_only_the_oldest_version_has_the_old_interfaces(llada):
     assert hasattr(StructuredOutputManager(llada.scheduler.vllm_config), "backend") == IS_OLDEST
     assert hasattr(llada.scheduler.vllm_config, "use_v2_model_runner") == IS_OLDEST
     assert (compat.cpu_ops().__name__ == "vllm._custom_ops") == IS_OLDEST
+    assert ("launchers" in compat.server_cli_args().__name__) == IS_OLDEST
     assert compat.cpu_lora_leaks() == IS_OLDEST
 
 
