@@ -4,12 +4,15 @@ import json
 import re
 import shlex
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 from masked_lm import SEP, save_tiny_modernbert
-from prompts import greedy_params, random_prompt
+from prompts import greedy_params, random_prompt, user_message
+from server_harness import Server
 from toys import MASK, TOYS
 from vllm import EngineArgs
 from vllm.utils.argparse_utils import FlexibleArgumentParser
@@ -27,6 +30,7 @@ from vllm_blockserve.models.family import get_server_options
 from vllm_blockserve.tools import engine as engine_tools
 from vllm_blockserve.tools import local_env
 
+BLOCKSERVE = Path(sys.executable).with_name("blockserve")
 PROMPTS = [Prompt(random_prompt(70, seed), max_tokens=16) for seed in range(3)]
 
 
@@ -60,13 +64,17 @@ def sdar(engines):
 
 def test_each_setting_gets_the_replies_of_its_own_options(any_family):
     plan = plan_for(any_family, refresh_intervals=[2])
+    workload = Workload(name="mine", requests=[Request("Count up from 3 to 9.")], max_tokens=16)
+    prompts = PROMPTS + tokenize_workload(workload, any_family.llm.model_config, True)
 
-    result = Sweep(any_family.llm, plan, PROMPTS).run(num_repeats=1)
+    result = Sweep(any_family.llm, plan, prompts).run(num_repeats=1)
 
     for setting in plan.settings:
         params = greedy_params(16, setting.options, ignore_eos=False)
-        outputs = any_family.generate_outputs([prompt.token_ids for prompt in PROMPTS], params)
+        outputs = any_family.generate_outputs([prompt.token_ids for prompt in prompts], params)
         assert result.measurements[setting].replies == [output.text for output in outputs]
+    lowest_threshold = result.measurements[plan.candidates[0]]
+    assert lowest_threshold.num_passes < result.measurements[plan.baseline].num_passes
 
 
 def test_the_baseline_unmasks_one_token_a_pass_however_sure_the_model_is(any_family):
@@ -246,3 +254,29 @@ def test_bad_input_is_rejected_before_an_engine_starts(run_tune, monkeypatch, fl
     monkeypatch.setattr(engine_tools, "start_llm", lambda *args: pytest.fail("it started"))
 
     assert message in run_tune(flags)
+
+
+@pytest.mark.slow
+def test_the_printed_flag_starts_a_server_that_decodes_with_the_setting(tmp_path):
+    model = save_tiny_modernbert(tmp_path / "model")
+    (tmp_path / "mine.txt").write_text("Count up from 1 to 3.\nRepeat: fox owl rose.\n")
+    flags = "--prompts mine.txt --max-tokens 16 --thresholds 0 --block-lengths 4 --max-loss 99.9"
+    engine_args = '--engine-args={"enforce_eager": true}'
+    command = [BLOCKSERVE, "tune", model, *flags.split(), engine_args]
+    report = subprocess.check_output(command, cwd=tmp_path, text=True)
+    flag = re.findall(r"--additional-config .*", report)[-1]
+    shell_words = subprocess.check_output(f"printf '%s\\n' {flag}", shell=True, text=True)
+    field = json.loads("{" + re.findall(r'"vllm_xargs": .*', report)[-1] + "}")
+
+    with Server(
+        model, "--enforce-eager", *shell_words.splitlines(), log=tmp_path / "log"
+    ) as server:
+
+        def reply(**body):
+            messages = user_message("Count up from 1 to 3.")
+            response = server.post("chat/completions", messages=messages, max_tokens=16, **body)
+            return response.json()["choices"][0]["message"]["content"]
+
+        assert reply() == reply(**field)
+        assert reply() != reply(vllm_xargs={"threshold": 0.9, "block_length": 32})
+    assert "refresh_interval is not swept for ModernBERT" in report
