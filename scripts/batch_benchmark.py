@@ -24,7 +24,9 @@ from vllm_blockserve.tools import checkpoints
 from vllm_blockserve.tools.local_env import LOCAL_ONLY, OFFLINE
 
 BIN = Path(sys.executable).parent
-ENV = os.environ | LOCAL_ONLY | OFFLINE
+# `blockserve` sets this itself. On a CPU it saves a process, so `run-batch` gets it too.
+NO_WORKER_PROCESS = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
+ENV = os.environ | LOCAL_ONLY | OFFLINE | NO_WORKER_PROCESS
 # The KV cache is touched a page at a time, so a large one would look like growth.
 KV_CACHE_BYTES = 2**27
 ENGINE_ARGS = {"dtype": "float32", "enforce_eager": True, "kv_cache_memory_bytes": KV_CACHE_BYTES}

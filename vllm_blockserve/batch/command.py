@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import os
 import signal
 import sys
 from contextlib import closing
@@ -50,9 +49,6 @@ def batch(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace, plan: Plan, output: OutputFile) -> signal.Signals | None:
     """Start an engine and run the job. Return the signal that interrupted it, if any."""
-    # The other commands run their engine in-process. A server can't, and would warn of this.
-    os.environ.pop("VLLM_ENABLE_V1_MULTIPROCESSING", None)
-
     import uvloop
 
     from vllm_blockserve.batch.server import start_server

@@ -3,7 +3,6 @@
 Anything that can't be read for certain is an error that names the line.
 """
 
-import codecs
 import csv
 import io
 import json
@@ -20,20 +19,12 @@ from vllm_blockserve.bench.prompt_fields import (
     parse_record,
 )
 from vllm_blockserve.bench.workloads import Request
+from vllm_blockserve.tools.text_encoding import DOS_END_OF_FILE, choose_encoding
 
 MAX_FILE_BYTES = 2**30
 
-# UTF-32's little-endian byte order mark (BOM) starts with UTF-16's, so it must be tried first.
-ENCODING_BY_BOM = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 # Concatenated files have BOMs in the middle: at the start of a line, or between two JSON values.
 STRAY_BOMS = re.compile(r'^\ufeff+|(?<=[}\]])\ufeff+(?=[{\[]\s*["{])', re.MULTILINE)
-DOS_END_OF_FILE = "\x1a"
 
 NON_WHITESPACE = re.compile(r"\S")
 STARTS_WITH_JSON_OBJECT = re.compile(r'\s*\{\s*"')
@@ -79,11 +70,9 @@ def _parse_requests(records: Records) -> list[Request]:
 
 def _decode(data: bytes, named_encoding: str | None) -> str:
     """The file's text, with "\\n" for every line ending."""
-    encoding = _choose_encoding(data, named_encoding)
+    encoding = choose_encoding(data[:4], named_encoding)
     try:
         text = data.decode(encoding)
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not an encoding that Python knows") from None
     except UnicodeDecodeError as error:
         text_before = data[: error.start].decode(encoding, "replace")
         raise LineError(
@@ -99,20 +88,6 @@ def _decode(data: bytes, named_encoding: str | None) -> str:
         line_number = text.count("\n", 0, text.index("\0")) + 1
         raise LineError(line_number, "a NUL byte, so this is not a text file")
     return text
-
-
-def _choose_encoding(data: bytes, named_encoding: str | None) -> str:
-    for bom, encoding in ENCODING_BY_BOM.items():
-        if data.startswith(bom):
-            return encoding
-    if named_encoding:
-        return named_encoding
-    # UTF-16 without a BOM shows in the zero byte of a first Latin letter.
-    if data[:1] == b"\0":
-        return "utf-16-be"
-    if data[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-8"
 
 
 def _read_records(text: str, suffix: str) -> Records:
