@@ -55,7 +55,7 @@ def test_a_hugging_face_name_is_left_to_vllm():
 )
 def test_a_command_is_offline_only_if_all_is_local(monkeypatch, command, engine_args, is_offline):
     modes = []
-    monkeypatch.setattr(local_env, "prepare", lambda offline: modes.append(offline))
+    monkeypatch.setattr(local_env, "prepare", lambda offline, show_warnings: modes.append(offline))
     monkeypatch.setattr(main_module, "_run", lambda args: 0)
 
     with pytest.raises(SystemExit):
