@@ -134,7 +134,7 @@ def test_with_no_answers_the_score_is_agreement_with_the_baseline():
     scorer, notes = choose_scorer(requests_with([None, None]), ["a", "b"], 0.02)
 
     assert scorer.metric == "agreement"
-    assert scorer.passes([" a", "c"]) == [True, False]
+    assert scorer.correct_by_prompt([" a", "c"]) == [True, False]
     assert notes == []
 
 
@@ -148,7 +148,7 @@ def test_accuracy_leaves_out_the_prompts_with_no_answer_and_says_so():
     scorer, (note,) = choose_scorer(requests_with(["a", None, "c"]), ["a", "b", "x"], 0.02)
 
     assert scorer.metric == "accuracy"
-    assert scorer.passes(["x", "b", "c"]) == [False, True]
+    assert scorer.correct_by_prompt(["x", "b", "c"]) == [False, True]
     assert "no answer: 1" in note
 
 
@@ -162,7 +162,7 @@ def test_answers_that_the_baseline_never_gives_do_not_let_every_setting_pass():
 def test_a_repeated_prompt_is_scored_once():
     scorer, (note,) = choose_scorer(requests_with(["a", "b"]) * 50, ["a", "b"] * 50, 0.02)
 
-    assert scorer.passes(["a", "x"] * 50) == [True, False]
+    assert scorer.correct_by_prompt(["a", "x"] * 50) == [True, False]
     assert "repeat an earlier one: 98" in note
 
 
@@ -173,7 +173,7 @@ def test_extract_compares_the_last_match_of_the_reply_and_the_answer(pattern):
 
     scorer, (note,) = choose_scorer(requests, replies, 0.02, re.compile(pattern))
 
-    assert scorer.passes(replies) == [True, False, False]
+    assert scorer.correct_by_prompt(replies) == [True, False, False]
     assert "matches nothing in 1 of the 3" in note
 
 
@@ -216,7 +216,7 @@ def test_a_small_sample_proves_nothing_although_no_reply_differs():
 
     report = build_report("toy", ranking, result, [], None)
 
-    assert ranking.fastest_shown is ranking.baseline
+    assert ranking.fastest_confirmed is ranking.baseline
     assert "too small to tell" in report
     assert "about 190 scored prompts would tell" in report  # 1.96^2 * 0.98 / 0.02 is 188.2.
     assert pasted_thresholds(report) == ["0.9"]
@@ -244,13 +244,13 @@ def test_more_settings_need_more_evidence():
 def test_one_disturbed_run_does_not_change_the_order():
     ranking, _ = sweep_of(2000, {0.5: ([1, 50, 1], 0), 0.9: ([2, 2, 2], 0)})
 
-    assert ranking.fastest_shown.setting.options["threshold"] == 0.5
+    assert ranking.fastest_confirmed.setting.options["threshold"] == 0.5
 
 
 def test_settings_within_the_timing_noise_are_called_a_tie():
     ranking, _ = sweep_of(2000, {0.5: ([1, 1.2], 0), 0.7: ([1.05, 1.25], 0), 0.9: ([3, 3.3], 0)})
 
-    (tie,) = ranking.ties(ranking.fastest_shown)
+    (tie,) = ranking.ties(ranking.fastest_confirmed)
 
     assert tie.setting.options["threshold"] == 0.7
 

@@ -48,8 +48,9 @@ def plan_job(input_file: InputFile, output: OutputFile, model: str, retry_failed
         finished_ids.add(result.custom_id)
         tally.add(result)
 
-    own_ids = [each for each in dropped_ids if not each.startswith(STAND_IN_ID_PREFIX)]
-    if own_ids and not finished_ids and digest_by_id.keys().isdisjoint(own_ids):
+    # A stand-in id, which a line with no custom_id gets, identifies no job.
+    dropped_user_ids = [each for each in dropped_ids if not each.startswith(STAND_IN_ID_PREFIX)]
+    if dropped_user_ids and not finished_ids and digest_by_id.keys().isdisjoint(dropped_user_ids):
         raise _other_job_error(output, "none of its custom_ids is in the input")
 
     if dropped_ids:
@@ -60,7 +61,7 @@ def plan_job(input_file: InputFile, output: OutputFile, model: str, retry_failed
 
 
 def _survey(input_file: InputFile) -> tuple[dict[str, str], list[str]]:
-    """Each line's digest by its custom_id, and some of the fields that the format lacks."""
+    """Each line's digest by its custom_id, and some fields that the format doesn't define."""
     digest_by_id = {}
     unknown_fields: set[str] = set()
     first_problem = None

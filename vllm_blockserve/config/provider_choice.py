@@ -1,7 +1,7 @@
 """Decide who serves a checkpoint for which vLLM, or another plugin, also has a model.
 
-BlockServe does, unless the start-up asks for something that it lacks and does not ask for it by
-name. The log says who serves the model, and how to choose.
+BlockServe does, unless a setting needs a feature that BlockServe lacks and the user has not chosen
+BlockServe, as with `--scheduler blockserve`. The log says who serves the model, and how to choose.
 """
 
 import copy
@@ -36,21 +36,21 @@ CHOOSE_PLUGIN = (
 
 def is_left_to_another(
     family: type[ModelFamily],
-    fields: dict[str, Any],
+    config_json: dict[str, Any],
     overrides: HfOverrides | None,
     args: EngineArgs | None,
 ) -> bool:
     """Whether someone else serves this checkpoint of the family.
 
-    `fields` is its config.json. `args` is None if no engine is being configured.
+    `args` is None if no engine is being configured.
     """
     if family.opt_in_architecture:
         return False  # The user has asked for BlockServe, or the family would not have matched.
-    provider = find_other_provider(fields.get("architectures") or family.architecture_names)
+    provider = find_other_provider(config_json.get("architectures") or family.architecture_names)
     if provider is None and family.model_type not in VLLM_ONLY_FIELDS:
         return False
 
-    config = _unchecked_config(family, fields, overrides)
+    config = _unchecked_config(family, config_json, overrides)
     vllm_only_field = _find_vllm_only_field(config)
     if args is None:
         return provider is not None and vllm_only_field is not None
@@ -73,13 +73,13 @@ def is_left_to_another(
 
 
 def _unchecked_config(
-    family: type[ModelFamily], fields: dict[str, Any], overrides: HfOverrides | None
+    family: type[ModelFamily], config_json: dict[str, Any], overrides: HfOverrides | None
 ) -> ModelFamily:
     """The config after its overrides, also for a variant that the family would reject."""
     try:
-        config = family.from_dict(fields)
+        config = family.from_dict(config_json)
     except ValueError:
-        config = family(**copy.deepcopy(fields))
+        config = family(**copy.deepcopy(config_json))
     return overrides(config) if callable(overrides) else config
 
 

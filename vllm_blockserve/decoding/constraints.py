@@ -22,7 +22,8 @@ class ConstraintError(ValueError):
 
 
 class CheckedRun(NamedTuple):
-    token_ids: list[int]  # The longest prefix that the grammar accepts, and at least one token.
+    # The longest prefix that the grammar accepts. The first token was sampled under its bitmask.
+    token_ids: list[int]
     bitmasks: np.ndarray | None  # If asked for, the grammar's bitmask before each of them.
 
 
@@ -126,12 +127,14 @@ class LeftToRightOrder(UnmaskingOrder):
         if self._held_run is None:
             return [main._replace(grammar_bitmasks=grammar.next_token_bitmask()[None])]
         run, bitmasks = self._held_run.result()
+        # The targets force the held run, to get its logprobs. Zeros pad them to one for each mask.
         unused_targets = [0] * (main.block.count(self.mask_id) - len(run))
         return [main._replace(grammar_bitmasks=bitmasks, target_token_ids=run + unused_targets)]
 
     def accept_proposals(
         self, inputs: list[SequenceInput], output: BatchOutput, seq_index: int
     ) -> list[int] | None:
+        """The block with the run unmasked, or None if the pass must be repeated."""
         block = inputs[0].block
         first_mask = block.index(self.mask_id)
         if self._held_run:

@@ -24,7 +24,7 @@ from vllm_blockserve.patches import patch, replace
 logger = init_logger("vllm.blockserve")
 
 
-def install() -> None:
+def trim_prompts_before_tokenizing() -> None:
     @patch("vllm.renderers.params:TokenizeParams._text_len_check")
     def trim_before_tokenizing(
         original: Callable, params: TokenizeParams, tokenizer: TokenizerLike | None, text: str
@@ -41,7 +41,7 @@ def install() -> None:
 
 
 def fail_fast_in_request_classes() -> None:
-    """For /invocations and the batch route. Call this before vLLM adds those."""
+    """For /invocations and /v1/chat/completions/batch. Call this before vLLM adds those."""
     replace(
         "vllm.entrypoints.openai.completion.protocol:CompletionRequest.__pydantic_validator__",
         _fail_fast_validator(CompletionRequest.__pydantic_core_schema__),

@@ -39,7 +39,7 @@ MIN_SHUTDOWN_GRACE_SECONDS = 5
 def install() -> None:
     _patch_route_handlers()
     json_booleans.install()
-    large_bodies.install()
+    large_bodies.trim_prompts_before_tokenizing()
 
     @patch(
         "vllm.entrypoints.openai.responses.serving:"

@@ -70,12 +70,12 @@ def _renaming_layers(
         yield
     finally:
         del quant_config.get_quant_method
-    if chooser.overruled:
+    if chooser.config_mismatches:
         logger.warning(
             "The quantization_config and the tensors disagree on whether %d layers are quantized, "
             "such as %s. They are loaded as they are stored.",
-            len(chooser.overruled),
-            chooser.overruled[0],
+            len(chooser.config_mismatches),
+            chooser.config_mismatches[0],
         )
 
 
@@ -106,7 +106,8 @@ class _NameChooser:
             renamed_config.apply_vllm_mapper(WeightsMapper(orig_to_new_regex=renames))
             self._by_vllm_name = renamed_config.get_quant_method
         self._names = names
-        self.overruled: list[str] = []  # Layers that don't fit the config under their own names.
+        # The layers whose stored tensors contradict what the config says of them.
+        self.config_mismatches: list[str] = []
         self._has_tied_head = model_config.hf_config.tie_word_embeddings
         self._config_text = str(getattr(model_config.hf_config, "quantization_config", ""))
 
@@ -150,7 +151,7 @@ class _NameChooser:
             if is_quantized(method) == is_stored_quantized:
                 stored_name = self._stored_name(parts[0])
                 if isinstance(layer, LinearBase) and lookups[0].name == stored_name != lookup.name:
-                    self.overruled.append(stored_name)
+                    self.config_mismatches.append(stored_name)
                 return lookup
         return lookups[0]  # `TensorCheck` will name the tensor that does not fit.
 
@@ -166,10 +167,12 @@ class _NameChooser:
         lookups = [_Lookup(self._by_stored_name, name) for name in stored_names]
         in_vllms_names = _Lookup(self._by_vllm_name, prefix)
 
-        own_name = prefix.rpartition(".")[2]
-        is_vllm_word = not any(name.endswith(f".{own_name}") for name in stored_names)
+        leaf_name = prefix.rpartition(".")[2]
+        is_vllm_only_leaf = not any(name.endswith(f".{leaf_name}") for name in stored_names)
         # The configs know how to find the experts from the name of their parent.
-        if isinstance(layer, RoutedExperts) or (is_vllm_word and own_name in self._config_text):
+        if isinstance(layer, RoutedExperts) or (
+            is_vllm_only_leaf and leaf_name in self._config_text
+        ):
             lookups.insert(0, in_vllms_names)
         else:
             lookups.append(in_vllms_names)

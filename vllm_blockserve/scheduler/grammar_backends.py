@@ -65,7 +65,7 @@ def manager_for_backend(
     """A copy of the engine's manager for the backend that has validated the request.
 
     In vLLM 0.32, a manager keeps the backend of its first request. Under `auto`, a schema that
-    needs guidance would then go to xgrammar, which ignores the keywords that it lacks.
+    needs llguidance would then go to xgrammar, which ignores the keywords that it lacks.
     """
     managers = vars(manager).setdefault("blockserve_managers", {})
     name = _backend_name(request)
@@ -81,7 +81,8 @@ def _backend_name(request: Request) -> str:
 class GrammarWithEndTokens(StructuredOutputGrammar):
     """A backend's grammar, in which any of the model's end tokens ends a valid reply, and no other.
 
-    Only xgrammar is told of them. The other backends know one, and may read the rest as text.
+    Only xgrammar is told all the end tokens. The others know only EOS, and may read the rest as
+    text.
     """
 
     def __init__(
@@ -114,7 +115,7 @@ class GrammarWithEndTokens(StructuredOutputGrammar):
     def accept_tokens(self, request_id: str, tokens: list[int]) -> bool:
         if self.is_terminated():  # Under ignore_eos, the reply goes on with no constraint.
             return True
-        # In vLLM 0.32, guidance fails if the end comes in one call with the grammar's last token.
+        # In vLLM 0.32, llguidance fails if the end comes in one call with the grammar's last token.
         parts = [part for part in self._split_at_end(tokens) if part]
         with self._as_constraint_error():
             return all(self._grammar.accept_tokens(request_id, part) for part in parts)
@@ -143,7 +144,7 @@ class GrammarWithEndTokens(StructuredOutputGrammar):
             yield
         except Exception as error:
             reason = str(error) or type(error).__name__
-        # Guidance raises nothing. It would allow an end token, and so end an invalid reply.
+        # llguidance raises nothing. It would allow an end token, and so end an invalid reply.
         if isinstance(self._grammar, GuidanceGrammar) and self._grammar.ll_matcher.is_error():
             reason = self._grammar.ll_matcher.get_error()
         if reason:

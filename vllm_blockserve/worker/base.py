@@ -190,7 +190,7 @@ class BlockWorkerBase(WorkerBase):
             logger.info("Drafts are off: a forward pass has no spare capacity for them")
 
     def _execute(self, batch_input: BatchInput) -> BatchOutput:
-        if problem := self.weight_updates.settle():
+        if problem := self.weight_updates.prepare_for_pass():
             return BatchOutput(
                 blocks=[],
                 proposal_start_loc=[0],

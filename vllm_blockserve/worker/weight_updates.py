@@ -32,7 +32,10 @@ Weights = Iterable[tuple[str, Tensor]]  # Under the checkpoint's names.
 
 
 class WeightUpdates:
-    """Takes over a loaded model's `load_weights`. Its own tables have vLLM's names."""
+    """Takes over a loaded model's `load_weights`. The tensor names that it keeps are vLLM's.
+
+    A device's subclass may override `update_in_part` and `refresh_derived_weights`.
+    """
 
     def __init__(self, model: Any, vllm_config: VllmConfig) -> None:
         self.model = model
@@ -54,11 +57,11 @@ class WeightUpdates:
             if isinstance(layer, RoutedExperts)
         )
 
-        self._still_random: set[str] = set()
+        self._still_dummy: set[str] = set()
         if vllm_config.load_config.load_format == "dummy":
-            self._still_random = set(self._all_names)
+            self._still_dummy = set(self._all_names)
         self._held: dict[nn.Module, dict[str, Tensor]] = {}
-        self._is_settled = True
+        self._is_ready = True
 
         # For the current layerwise reload.
         self._given: set[str] = set()
@@ -70,7 +73,7 @@ class WeightUpdates:
 
     def load_weights(self, weights: Weights) -> set[str]:
         self._check_is_supported()
-        self.unsettle()
+        self.mark_changing()
         if not self._is_in_reload_weights:
             return self._load_or_hold(weights)
         try:
@@ -101,7 +104,7 @@ class WeightUpdates:
         self.finish_reload()
 
     def start_reload(self) -> None:
-        self.unsettle()
+        self.mark_changing()
         self._held.clear()
         self._given.clear()
         self._error = None
@@ -130,14 +133,14 @@ class WeightUpdates:
             )
 
     def finish_reload(self) -> None:
-        self.unsettle()
+        self.mark_changing()
         for param in self.model.parameters():
             # vLLM leaves its wrapper on the biases of skipped layers, where it drops later loads.
             if hasattr(param, "weight_loader"):
                 original_loader = layerwise._get_original_loader(param)
                 if original_loader != param.weight_loader:
                     param.weight_loader = original_loader
-        self._still_random -= self._given
+        self._still_dummy -= self._given
         error = self._error
         self._error = None
         if error:
@@ -149,17 +152,17 @@ class WeightUpdates:
 
     def accept_kernel_format(self) -> None:
         """The parameters are about to be overwritten as they are, and not through a loader."""
-        self.unsettle()
+        self.mark_changing()
         self._held.clear()
-        self._still_random.clear()
+        self._still_dummy.clear()
 
-    def unsettle(self) -> None:
+    def mark_changing(self) -> None:
         """The weights are about to change."""
-        self._is_settled = False
+        self._is_ready = False
 
-    def settle(self) -> str | None:
+    def prepare_for_pass(self) -> str | None:
         """Get the model ready for a forward pass. Return why it can't run, if it can't."""
-        if self._is_settled:
+        if self._is_ready:
             return None
         if any(map(self.is_reloading, self.needed)):
             return "a weight update has started and not finished; finish it, or reload the weights"
@@ -169,18 +172,19 @@ class WeightUpdates:
             missing = self.needed[layer] - tensors.keys()
             # A tensor that no kernel reads may have come just after its layer was complete.
             if missing == self.needed[layer] or self.update_in_part(layer, tensors):
-                self._still_random -= tensors.keys()
+                self._still_dummy -= tensors.keys()
                 del self._held[layer]
             else:
                 lacking |= missing
-        if self._still_random != self._all_names:
-            lacking |= self._still_random.difference(*self._held.values())
+        # A model with only dummy weights may run, and one that is partly loaded may not.
+        if self._still_dummy != self._all_names:
+            lacking |= self._still_dummy.difference(*self._held.values())
         if lacking:
             listed = self.model_layers.list_as_stored(lacking)
             return f"the new weights lack {listed}; send those too, or call reload_weights"
 
         self.refresh_derived_weights()
-        self._is_settled = True
+        self._is_ready = True
         return None
 
     def is_reloading(self, layer: nn.Module) -> bool:
@@ -194,7 +198,7 @@ class WeightUpdates:
         return not is_quantized(getattr(method, "old_quant_method", method))  # LoRA wraps an MoE's.
 
     def update_in_part(self, layer: nn.Module, tensors: Mapping[str, Tensor]) -> bool:
-        """Apply some of the tensors of a layer that doesn't load in place, if that is possible."""
+        """Try to apply some tensors of a layer that doesn't load in place. True if it worked."""
         return False
 
     def refresh_derived_weights(self) -> None:
@@ -224,7 +228,7 @@ class WeightUpdates:
                     self._given.add(name)
                 elif self.loads_in_place(layer):
                     yield stored_name, tensor
-                    self._still_random.discard(name)
+                    self._still_dummy.discard(name)
                 else:
                     loaded_names.update(self._hold(layer, stored_name, tensor))
 
@@ -241,7 +245,7 @@ class WeightUpdates:
         if not self.needed[layer] <= held.keys():
             return set()
         loaded_names = self.reload_layer(layer, self._held.pop(layer))
-        self._still_random -= self.needed[layer]
+        self._still_dummy -= self.needed[layer]
         return loaded_names
 
     def _check_is_supported(self) -> None:

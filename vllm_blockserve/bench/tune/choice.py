@@ -1,4 +1,4 @@
-"""Ranks the measured settings, and finds the fastest within the loss."""
+"""Ranks the settings, and finds the fastest that scores at most `max_loss` below the baseline."""
 
 import math
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Ranking:
         return next(outcome for outcome in self.outcomes if outcome.loss is None)
 
     @property
-    def fastest_shown(self) -> Outcome:
+    def fastest_confirmed(self) -> Outcome:
         """The fastest setting whose whole interval is within the loss."""
         return next(outcome for outcome in self.outcomes if outcome.verdict is Verdict.YES)
 
@@ -57,7 +57,7 @@ class Ranking:
 
     @property
     def faster_but_unsure(self) -> list[Outcome]:
-        faster = self.outcomes[: self.outcomes.index(self.fastest_shown)]
+        faster = self.outcomes[: self.outcomes.index(self.fastest_confirmed)]
         return [outcome for outcome in faster if outcome.verdict is Verdict.UNSURE]
 
     @property
@@ -96,12 +96,14 @@ class Ranking:
 
 def rank(plan: SweepPlan, result: SweepResult, scorer: Scorer, max_loss: float) -> Ranking:
     z = critical_value(len(plan.candidates))
-    baseline_passes = scorer.passes(result.measurements[plan.baseline].replies)
+    baseline_correct = scorer.correct_by_prompt(result.measurements[plan.baseline].replies)
     outcomes = []
     for setting, measurement in result.measurements.items():
         loss = None
         if setting is not plan.baseline:
-            loss = PairedLoss.between(baseline_passes, scorer.passes(measurement.replies), z)
+            loss = PairedLoss.between(
+                baseline_correct, scorer.correct_by_prompt(measurement.replies), z
+            )
         outcome = Outcome(
             setting=setting,
             measurement=measurement,

@@ -33,8 +33,8 @@ def draw(title: str, ranking: Ranking) -> Figure:
     )
     lowest_score = 100 * (ranking.baseline.score - ranking.max_loss)
     handles.append(axes.axhline(lowest_score, color="black", linestyle=":", label="--max-loss"))
-    handles += _circle(axes, ranking.fastest_shown, "black", "fastest shown to be within it")
-    if ranking.fastest_observed is not ranking.fastest_shown:
+    handles += _circle(axes, ranking.fastest_confirmed, "black", "fastest shown to be within it")
+    if ranking.fastest_observed is not ranking.fastest_confirmed:
         handles += _circle(axes, ranking.fastest_observed, "red", "fastest within it here, unsure")
 
     y_labels = {"accuracy": "accuracy, %", "agreement": "agreement with one token a pass, %"}

@@ -102,7 +102,7 @@ def _missing_settings(result: SweepResult) -> list[str]:
 
 
 def _recommendation(ranking: Ranking, additional_config: dict[str, Any] | None) -> list[str]:
-    shown = ranking.fastest_shown
+    shown = ranking.fastest_confirmed
     observed = ranking.fastest_observed
     paragraphs = [f"## The fastest setting that is shown to be within {_limit(ranking)}"]
     paragraphs += _describe(shown, ranking, additional_config)

@@ -15,7 +15,7 @@ class Scorer:
     expected: dict[int, str]  # By the index of each prompt that is scored.
     pattern: re.Pattern[str] | None
 
-    def passes(self, replies: Sequence[str]) -> list[bool]:
+    def correct_by_prompt(self, replies: Sequence[str]) -> list[bool]:
         """For each scored prompt, whether its reply is the expected one."""
         return [
             is_correct(self._extract(replies[index]), self._extract(expected))
@@ -23,7 +23,7 @@ class Scorer:
         ]
 
     def score(self, replies: Sequence[str]) -> float:
-        return sum(self.passes(replies)) / len(self.expected)
+        return sum(self.correct_by_prompt(replies)) / len(self.expected)
 
     def _extract(self, text: str) -> str:
         """A text with no match stays whole, so that two such texts don't count as equal."""
@@ -62,7 +62,7 @@ def choose_scorer(
     accuracy = Scorer("accuracy", answers, pattern)
     baseline_accuracy = accuracy.score(baseline_replies)
     if baseline_accuracy <= max_loss:
-        index = list(answers)[accuracy.passes(baseline_replies).index(False)]
+        index = list(answers)[accuracy.correct_by_prompt(baseline_replies).index(False)]
         notes.append(
             f"One token a pass has an accuracy of {baseline_accuracy:.1%}, so even a setting that "
             "gets nothing right would be within the loss. Agreement is scored instead. A reply "

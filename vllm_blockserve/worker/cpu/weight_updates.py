@@ -28,8 +28,8 @@ class CpuWeightUpdates(WeightUpdates):
         for method in filter(is_quantized, methods):
             _process_as_at_first_load(method, vllm_config.model_config.dtype)
 
-    def unsettle(self) -> None:
-        super().unsettle()
+    def mark_changing(self) -> None:
+        super().mark_changing()
         if not self._has_dropped_copies:
             matmul.drop_float32_copies(self.model)
             self._has_dropped_copies = True
