@@ -102,7 +102,7 @@ class OpenAIEngineUDF(vLLMEngineStageUDF):
             self.handlers = asyncio.create_task(self.build_handlers())
         handlers = await self.handlers
         replies = await asyncio.gather(*(answer(row, handlers) for row in batch))
-        if self.llm.engine.errored:
+        if self.llm.engine.errored or any(map(was_cut_short, replies)):
             # The rows are not to blame. When a replica exits, Ray runs its rows again.
             os._exit(1)
         print(f"Answered {len(batch)} rows", flush=True)
@@ -162,6 +162,14 @@ async def answer(row: Row, handlers: dict[str, tuple]) -> dict[str, Any]:
         "response": response,
         "error": error,
     }
+
+
+def was_cut_short(reply: dict[str, Any]) -> bool:
+    """An engine that gets SIGTERM aborts its requests, and turns new ones away."""
+    response = reply["response"]
+    choices = response["body"]["choices"] if response["body"] else []
+    is_aborted = any(choice["finish_reason"] == "abort" for choice in choices)
+    return is_aborted or response["status_code"] == 503
 
 
 async def call_handler(request: dict[str, Any], handlers: dict[str, tuple]) -> Any:

@@ -1,4 +1,4 @@
-"""Show that the largest calls don't stall a server, and that the scheduler's work is linear.
+"""Measure how long the largest calls stall a server, and how the scheduler's work grows.
 
     make bench-limits
 
@@ -81,9 +81,7 @@ def largest_calls() -> dict[str, Call]:
         "16,384 items to score": Call(
             "/generative_scoring", {"query": "a", "items": ["b"] * 16_384, "label_token_ids": [9]}
         ),
-        "A chat of 130,000 messages": Call(
-            "/v1/chat/completions", {"messages": [message] * 130_000}
-        ),
+        "A chat of 16,384 messages": Call("/v1/chat/completions", {"messages": [message] * 16_384}),
         "2,000,000 invalid messages": Call("/v1/chat/completions", {"messages": [1] * 2_000_000}),
     }
 
@@ -127,6 +125,33 @@ async def measure_health(url: str, calls: dict[str, Call]) -> None:
                 await asyncio.sleep(PROBE_INTERVAL_SECONDS)
             seconds = time.perf_counter() - call_start
             print(f"| {name} | {sending.result()} | {seconds:.1f} | {slowest:.2f} s |", flush=True)
+
+
+async def measure_slow_grammar(url: str) -> None:
+    """Time an ordinary request alone, and then beside one whose grammar is ambiguous."""
+    ordinary = completion(max_tokens=64, ignore_eos=True, vllm_xargs={})
+    slow = completion(
+        max_tokens=300,
+        min_tokens=300,
+        vllm_xargs={"threshold": 0},
+        structured_outputs={"grammar": r"root ::= root root | [^\x00]"},
+    )
+    async with aiohttp.ClientSession(url) as session:
+
+        async def time_call(call: Call) -> float:
+            start = time.perf_counter()
+            assert await post(session, call.route, encode(call)) == 200
+            return time.perf_counter() - start
+
+        alone = [await time_call(ordinary) for _ in range(10)]
+        slow_call = asyncio.create_task(time_call(slow))
+        beside = []
+        while not slow_call.done():
+            beside.append(await time_call(ordinary))
+    print(
+        f"\nA request takes {statistics.median(alone):.2f} s alone, and at most "
+        f"{max(beside):.2f} s beside a slow grammar, which takes {slow_call.result():.1f} s."
+    )
 
 
 class Load(NamedTuple):
@@ -220,6 +245,7 @@ def main() -> None:
             flags = ["--enforce-eager", "--dtype=float32"]
             with LocalServer(TOYS["llada"], *flags, log=Path(folder, "server.log")) as server:
                 asyncio.run(measure_health(server.url, calls))
+                asyncio.run(measure_slow_grammar(server.url))
         print()
     if loads := selected(scheduler_loads()):
         os.environ["VLLM_ALLOW_LONG_MAX_MODEL_LEN"] = "1"  # No model runs.

@@ -36,11 +36,15 @@ def counting_request(index):
     )
 
 
-GOOD_LINES = [
-    request("responses", "/v1/responses", input=QUESTION),
-    request("infilling", prompt="It is", suffix=".", max_tokens=1, temperature=0),
-    *map(counting_request, range(200)),
-]
+def responses_request(index):
+    return request(f"responses-{index}", "/v1/responses", input=QUESTION)
+
+
+INFILLING_LINE = request("infilling", prompt="It is", suffix=".", max_tokens=1, temperature=0)
+CHAT_LINES = [counting_request(index) for index in range(100)]
+RESPONSES_LINES = [responses_request(index) for index in range(101)]
+# The engine is stopped while only /v1/responses is left, whose replies don't show an abort.
+GOOD_LINES = [INFILLING_LINE, *CHAT_LINES, *RESPONSES_LINES]
 BAD_LINES = [
     request("no messages", CHAT),
     request("bad option", prompt="a", vllm_xargs={"threshold": 9}),
@@ -64,10 +68,10 @@ def terminate_engine(process):
             child.terminate()
 
 
-def run_job(folder, interrupt=None):
-    """Run the command, and call `interrupt` on it once it has written ten more results."""
+def run_job(folder, interrupt=None, min_num_lines=0):
+    """Run the command, and call `interrupt` on it once it has ten more results, and enough."""
     output = folder / "out.jsonl"
-    num_lines_before = count_lines(output)
+    min_num_lines = max(min_num_lines, count_lines(output) + 10)
     engine_args = dict(ENGINE_ARGS)
     env = dict(os.environ)
     if vllm.__version__ >= "0.35":  # As in `server_harness`.
@@ -80,7 +84,7 @@ def run_job(folder, interrupt=None):
         process = psutil.Popen(
             command, cwd=folder, env=env, stdout=log, stderr=subprocess.STDOUT, process_group=0
         )
-    while process.poll() is None and count_lines(output) < num_lines_before + 10:
+    while process.poll() is None and count_lines(output) < min_num_lines:
         time.sleep(0.01)
     assert process.poll() is None, (folder / "log").read_text()
     children = process.children(recursive=True)
@@ -118,7 +122,7 @@ def job(tmp_path_factory):
     runs = {
         "ctrl-c": run_job(folder, press_ctrl_c),
         "sigkill": run_job(folder, psutil.Popen.kill),
-        "engine stopped": run_job(folder, terminate_engine),
+        "engine stopped": run_job(folder, terminate_engine, min_num_lines=115),
         "last": run_job(folder),
     }
     results = read_results(folder / "out.jsonl")
@@ -138,18 +142,19 @@ class TestInterruptedJob:
             assert job.runs["last"].output.startswith(whole_lines)
 
     def test_the_replies_are_the_servers(self, job, server):
-        for line in GOOD_LINES[1:]:
+        for line in [INFILLING_LINE, *CHAT_LINES]:
             expected = server.post(line["url"].removeprefix("/v1/"), **line["body"]).json()
             body = job.by_id[line["custom_id"]]["response"]["body"]
             assert body["choices"] == expected["choices"]
 
-    def test_the_responses_route_is_served(self, job):
-        (message,) = job.by_id["responses"]["response"]["body"]["output"]
-        assert message["content"][0]["text"] == "It is Lima."
+    def test_no_reply_of_the_responses_route_is_cut_short(self, job):
+        for line in RESPONSES_LINES:
+            (message,) = job.by_id[line["custom_id"]]["response"]["body"]["output"]
+            assert message["content"][0]["text"] == "It is Lima."
 
     def test_vllm_reads_the_results_of_chats(self, job):
         for result in job.results:
-            if result["custom_id"] not in ("responses", "infilling"):
+            if not result["custom_id"].startswith(("responses", "infilling")):
                 assert BatchRequestOutput.model_validate(result).custom_id == result["custom_id"]
 
     @pytest.mark.parametrize(

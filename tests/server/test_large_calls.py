@@ -109,6 +109,19 @@ def test_more_invalid_entries_make_no_more_errors(server, path):
     assert num_errors(1000) == num_errors(1)
 
 
+@pytest.mark.parametrize(
+    ("path", "field"),
+    [
+        ("/v1/chat/completions", "messages"),
+        ("/v1/messages", "messages"),
+        ("/v1/responses", "input"),
+    ],
+)
+def test_too_many_messages_are_rejected(server, path, field):
+    with pytest.raises(BadRequestError, match=f"{field} has 16385 entries"):
+        post(server, path, {field: user_message("a") * 16_385})
+
+
 def test_a_huge_prompt_is_trimmed_before_it_is_tokenized_and_keeps_its_tokens(server):
     def complete(num_words, **fields):
         prompt = "It is" + " fox" * num_words + " Lima."

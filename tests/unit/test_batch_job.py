@@ -30,11 +30,13 @@ def append_to_input(job, *lines):
     write_lines(job.input, [*job.input.read_text().splitlines(), *lines])
 
 
-def run_command(job, output=None):
+def run_command(job, output=None, stdout=subprocess.PIPE):
     """These end before an engine is needed."""
     command = [sys.executable, "-c", "from vllm_blockserve.cli.main import main; main()"]
     arguments = ["batch", "model", "-i", job.input, "-o", output or job.output]
-    return subprocess.run([*command, *arguments], capture_output=True, text=True, timeout=60)
+    return subprocess.run(
+        [*command, *arguments], stdout=stdout, stderr=subprocess.PIPE, text=True, timeout=60
+    )
 
 
 def test_a_job_resumes_from_an_output_cut_at_any_byte(job):
@@ -222,6 +224,30 @@ def test_a_job_stops_if_its_output_is_deleted(job):
 
     with pytest.raises(OSError, match="was deleted"):
         job.run(delete_output)
+
+
+def test_a_file_that_replaced_an_empty_output_is_kept(job):
+    with closing(OutputFile(job.output)):
+        job.input.replace(job.output)
+
+    assert job.output.exists()
+
+
+def test_an_output_that_also_gets_the_log_is_refused(job):
+    with job.output.open("w") as log:
+        process = run_command(job, stdout=log)
+
+    assert "also gets this command's log" in process.stderr
+
+
+def test_ids_that_could_not_be_decoded_do_not_bar_a_mended_input(job):
+    text = f"{json.dumps(request('é'), ensure_ascii=False)}\n{json.dumps(request('a'))}"
+    job.input.write_bytes(text.encode("cp1252"))
+    job.run()
+    assert job.result_ids == ["a", "blockserve-line-1"]
+    job.input.write_bytes(text.encode())
+
+    assert job.run() == ["é"]
 
 
 @pytest.mark.parametrize("was_rewritten", [False, True])

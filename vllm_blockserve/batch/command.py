@@ -2,9 +2,11 @@
 
 import argparse
 import asyncio
+import os
 import signal
 import sys
 from contextlib import closing
+from pathlib import Path
 
 from vllm_blockserve.batch.input_file import open_input
 from vllm_blockserve.batch.job import Window, run_job
@@ -21,9 +23,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 def batch(args: argparse.Namespace) -> int:
     """Both files are checked before vLLM is imported, so that a mistake shows at once."""
-    if args.output_file.exists() and args.output_file.samefile(args.input_file):
-        raise ValueError(f"{args.output_file} is the input; choose another output")
-
+    _reject_output_in_use(args.output_file, args.input_file)
     with (
         open_input(args.input_file, args.encoding) as input_file,
         closing(OutputFile(args.output_file)) as output,
@@ -45,6 +45,16 @@ def batch(args: argparse.Namespace) -> int:
     if plan.tally.num_left:
         raise ValueError(f"{args.input_file} changed while the job ran")
     return SOME_FAILED_EXIT_STATUS if plan.tally.num_failed else 0
+
+
+def _reject_output_in_use(output_path: Path, input_path: Path) -> None:
+    if not output_path.is_file():
+        return
+    if output_path.samefile(input_path):
+        raise ValueError(f"{output_path} is the input; choose another output")
+    for stream in (sys.stdout, sys.stderr):
+        if os.path.samestat(output_path.stat(), os.fstat(stream.fileno())):
+            raise ValueError(f"{output_path} also gets this command's log; redirect that elsewhere")
 
 
 def _run(args: argparse.Namespace, plan: Plan, output: OutputFile) -> signal.Signals | None:

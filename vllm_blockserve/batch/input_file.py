@@ -11,7 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TextIO
 
-from vllm_blockserve.batch.json_lines import DECODING_ERRORS, JSONValue, read_json_values
+from vllm_blockserve.batch.json_lines import (
+    DECODING_ERRORS,
+    UNDECODABLE,
+    JSONValue,
+    read_json_values,
+)
 from vllm_blockserve.tools.text_encoding import choose_encoding
 
 URLS = ("/v1/chat/completions", "/v1/completions", "/v1/responses")
@@ -106,6 +111,8 @@ def _parse_custom_id(fields: Any, line_number_by_id: dict[str, int]) -> str:
         custom_id = str(custom_id)
     if not isinstance(custom_id, str):
         raise LineError(f"custom_id={custom_id!r:.80} is not a string")
+    if UNDECODABLE in custom_id:
+        raise LineError("custom_id is not valid text")
     if len(custom_id) > MAX_CUSTOM_ID_CHARS:
         raise LineError(f"custom_id is longer than {MAX_CUSTOM_ID_CHARS} characters")
     if custom_id in line_number_by_id:

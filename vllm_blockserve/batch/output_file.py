@@ -32,8 +32,12 @@ class OutputFile:
     def close(self) -> None:
         try:
             os.fsync(self._fd)
-            if self._was_created and os.fstat(self._fd).st_size == 0:
-                self._real_path.unlink(missing_ok=True)
+            status = os.fstat(self._fd)
+            is_still_at_path = self._real_path.exists() and os.path.samestat(
+                status, self._real_path.stat()
+            )
+            if self._was_created and status.st_size == 0 and is_still_at_path:
+                self._real_path.unlink()
         finally:
             os.close(self._fd)
 

@@ -3,16 +3,16 @@
 import argparse
 import asyncio
 import gc
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from http import HTTPStatus
 from types import SimpleNamespace
-from typing import Any
 
 import httpx
 from vllm.engine.protocol import EngineClient
 from vllm.entrypoints.launchers.api_server.entry import build_async_engine_client, init_app_state
 from vllm.entrypoints.launchers.app import build_app
+from vllm.outputs import RequestOutput
 from vllm.reasoning import ReasoningParserManager
 from vllm.tool_parsers import ToolParserManager
 from vllm.usage.usage_lib import UsageContext
@@ -22,11 +22,18 @@ from vllm_blockserve.batch.results import Reply
 
 JSON_HEADERS = {"Content-Type": "application/json"}
 
+Outputs = AsyncGenerator[RequestOutput, None]
+
 
 class InProcessServer:
     def __init__(self, engine: EngineClient, transport: httpx.ASGITransport) -> None:
         self._engine = engine
         self._transport = transport
+        # An engine that is told to stop ends its requests early. They have status 200, and a reply
+        # of /v1/responses even says that it is complete.
+        self._has_aborted = False
+        generate = engine.generate
+        engine.generate = lambda *args, **kwargs: self._note_aborts(generate(*args, **kwargs))
 
     @property
     def max_num_running(self) -> int:
@@ -43,9 +50,16 @@ class InProcessServer:
         reply = _as_reply(response)
 
         has_failed = reply.status_code != HTTPStatus.OK
-        if _was_aborted(reply.body) or (has_failed and self._is_stopping(reply)):
+        if self._has_aborted or (has_failed and self._is_stopping(reply)):
             raise ChildProcessError("the engine has stopped")
         return reply
+
+    async def _note_aborts(self, outputs: Outputs) -> Outputs:
+        async with aclosing(outputs):
+            async for output in outputs:
+                if any(choice.finish_reason == "abort" for choice in output.outputs):
+                    self._has_aborted = True
+                yield output
 
     def _is_stopping(self, reply: Reply) -> bool:
         return self._engine.errored or reply.status_code == HTTPStatus.SERVICE_UNAVAILABLE
@@ -91,10 +105,3 @@ def _as_reply(response: httpx.Response) -> Reply:
         return Reply(response.status_code, body)
     status_code = response.status_code if response.is_error else HTTPStatus.INTERNAL_SERVER_ERROR
     return Reply.error(response.text or "the server gave no reply", status_code)
-
-
-def _was_aborted(body: dict[str, Any]) -> bool:
-    """An engine that is told to stop ends its requests early, and they have status 200."""
-    if body.get("status") == "cancelled":
-        return True
-    return any(choice["finish_reason"] == "abort" for choice in body.get("choices", ()))

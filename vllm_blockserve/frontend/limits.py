@@ -22,6 +22,7 @@ MAX_TOKEN_LIST_ENTRIES = 2**18
 MAX_STOP_ENTRIES = 1024
 MAX_STOP_CHARS = 2**16
 MAX_GRAMMAR_CHARS = 2**18
+MAX_MESSAGES = 2**14
 
 # For an API call as a whole. Each choice takes its own copy of the prompt and of the parameters
 # to the engine.
@@ -34,6 +35,13 @@ GRAMMAR_FIELDS = ("json", "regex", "choice", "grammar", "structural_tag", "white
 PROMPT_FIELDS = ("prompt", "messages", "items")
 
 
+class _MessageLists(msgspec.Struct):
+    """The fields of a body that hold a conversation. `Raw` leaves each entry unparsed."""
+
+    messages: list[msgspec.Raw] = msgspec.field(default_factory=list)
+    input: list[msgspec.Raw] | str | None = None
+
+
 def max_body_bytes(max_model_len: int) -> int:
     return BASE_BODY_BYTES + BODY_BYTES_PER_POSITION * max_model_len
 
@@ -41,6 +49,19 @@ def max_body_bytes(max_model_len: int) -> int:
 def validate_size(name: str, size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise RequestError(f"{name} has {size} {unit}, and the limit is {limit}", parameter=name)
+
+
+def validate_num_messages(body: bytes) -> None:
+    """This reads the raw body, because vLLM validates each message on the event loop."""
+    if len(body) < 2 * MAX_MESSAGES:  # Each entry of a list takes at least two bytes.
+        return
+    try:
+        lists = msgspec.json.decode(body, type=_MessageLists)
+    except (msgspec.DecodeError, RecursionError):
+        return  # The fields are no lists, or vLLM will say what is wrong.
+    validate_size("messages", len(lists.messages), MAX_MESSAGES, "entries")
+    if isinstance(lists.input, list):
+        validate_size("input", len(lists.input), MAX_MESSAGES, "entries")
 
 
 def validate_param_sizes(params: SamplingParams) -> int:

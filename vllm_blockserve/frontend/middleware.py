@@ -6,7 +6,9 @@ from fastapi.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from vllm_blockserve.config import support
+from vllm_blockserve.frontend import limits
 from vllm_blockserve.frontend.api_call import APICall, open_call
+from vllm_blockserve.frontend.errors import RequestError
 
 
 class APICallMiddleware:
@@ -26,8 +28,11 @@ class APICallMiddleware:
             return
 
         body_message, num_bytes = await self._read_body(receive)
-        if num_bytes > self._max_body_bytes:
-            await self._too_large_response(num_bytes)(scope, receive, send)
+        try:
+            self._validate_size(num_bytes)
+            limits.validate_num_messages(body_message["body"])
+        except RequestError as error:
+            await _error_response(error)(scope, receive, send)
             return
 
         unread = [body_message]
@@ -56,14 +61,18 @@ class APICallMiddleware:
             if not message.get("more_body"):
                 return {**message, "body": b"".join(chunks)}, num_bytes
 
-    def _too_large_response(self, num_bytes: int) -> JSONResponse:
-        message = (
-            f"the request's body has {num_bytes} bytes, and the limit is {self._max_body_bytes}; "
-            "send fewer or shorter prompts"
-        )
-        error = {"message": message, "type": "BadRequestError", "param": None, "code": 400}
-        # Both OpenAI's and Anthropic's clients can read this shape.
-        return JSONResponse({"type": "error", "error": error}, status_code=400)
+    def _validate_size(self, num_bytes: int) -> None:
+        if num_bytes > self._max_body_bytes:
+            raise RequestError(
+                f"the request's body has {num_bytes} bytes, and the limit is "
+                f"{self._max_body_bytes}; send fewer or shorter prompts"
+            )
+
+
+def _error_response(error: RequestError) -> JSONResponse:
+    fields = {"message": str(error), "type": "BadRequestError", "param": None, "code": 400}
+    # Both OpenAI's and Anthropic's clients can read this shape.
+    return JSONResponse({"type": "error", "error": fields}, status_code=400)
 
 
 class ResponseWriter:

@@ -8,10 +8,10 @@ from vllm import SamplingParams
 from vllm.sampling_params import StructuredOutputsParams
 
 
-@pytest.fixture(scope="module")
-def outlines_engine():
+@pytest.fixture(scope="module", params=["llada", "nemotron-diffusion"])
+def outlines_engine(request):
     config = {"backend": "outlines"}
-    return Engine(toy_path("llada"), enforce_eager=True, structured_outputs_config=config)
+    return Engine(toy_path(request.param), enforce_eager=True, structured_outputs_config=config)
 
 
 @pytest.mark.parametrize("logprobs", [None, 1])
