@@ -13,11 +13,13 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 BENCH_MODERNBERT := $(BIN)/blockserve bench answerdotai/ModernBERT-base --dtype float32 \
 	--prompts $(PASSAGES)
 
+# Its engines have real vocabularies and take 7 GB, so it gets a process of its own.
+REAL_CONFIGS := tests/engine/models/test_real_checkpoints.py
 # To save time, these run on the installed vLLM only.
 NOT_ON_NEWEST_VLLM := \
 	tests/engine/models/test_fine_tunes.py \
 	tests/engine/models/test_quantized.py \
-	tests/engine/models/test_real_checkpoints.py \
+	$(REAL_CONFIGS) \
 	tests/engine/worker/test_devices.py \
 	tests/server/test_web_ui.py \
 	tests/server/test_public_server.py \
@@ -36,7 +38,7 @@ export VLLM_CPU_OMP_THREADS_BIND ?= nobind
 
 .PHONY: setup help demo fill serve
 .PHONY: lint test test-unit test-slow test-newest test-simulated-gpu test-real-weights test-gpu
-.PHONY: soak coverage
+.PHONY: test-real-configs soak coverage
 .PHONY: bench bench-quick bench-release bench-sdar bench-wide bench-infill bench-transformers
 .PHONY: bench-limits bench-batch
 
@@ -67,8 +69,8 @@ lint: setup ## Run ruff, import-linter and mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-test: lint ## Lint, then run every test that is not slow and needs no GPU or download
-	$(PYTEST) $(ARGS)
+test: lint ## Lint, then run the tests that are not slow and need no GPU or download
+	$(PYTEST) --ignore $(REAL_CONFIGS) $(ARGS)
 
 # --confcutdir leaves out tests/conftest.py, which imports vLLM.
 test-unit: setup ## Run the tests that need no engine, in seconds
@@ -88,6 +90,9 @@ test-simulated-gpu: $(NEWEST_VLLM)/unpacked ## Test the GPU path on a simulated 
 test-real-weights: setup ## Test on small pretrained models, which it downloads
 	BLOCKSERVE_REAL_WEIGHTS=1 $(PYTEST) tests/real_weights $(ARGS)
 
+test-real-configs: setup ## Load the published checkpoints' configs and tokenizers, from BLOCKSERVE_SHARED
+	$(BIN)/pytest $(REAL_CONFIGS) $(ARGS)
+
 test-gpu: setup ## Run the tests that need a real GPU
 	$(BIN)/pytest -m gpu $(ARGS)
 
@@ -95,7 +100,7 @@ soak: setup ## Send a server 2,000 requests, some of them invalid or abandoned
 	SOAK_REQUESTS=2000 $(BIN)/pytest -m slow -s tests/server/test_soak.py
 
 coverage: setup ## Run the tests of `make test`, and report their coverage here and in htmlcov/
-	$(PYTEST) --cov --cov-report=term --cov-report=html $(ARGS)
+	$(PYTEST) --ignore $(REAL_CONFIGS) --cov --cov-report=term --cov-report=html $(ARGS)
 
 ##@ Benchmarks
 

@@ -195,7 +195,7 @@ def run_tune(llada, tmp_path, monkeypatch):
     ]
     (tmp_path / "mine.csv").write_text("\n".join(lines))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(local_env, "prepare", lambda offline: None)
+    monkeypatch.setattr(local_env, "prepare", lambda offline, show_warnings: None)
     monkeypatch.setattr(signal, "signal", lambda *args: None)
     monkeypatch.setattr(engine_tools, "start_llm", lambda *args: llada.llm)
 

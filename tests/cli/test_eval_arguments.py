@@ -1,5 +1,6 @@
 """What `blockserve eval` makes of the harness's arguments, and of requests that are too long."""
 
+import dataclasses
 from types import SimpleNamespace
 from unittest import mock
 
@@ -74,6 +75,10 @@ def test_an_unsupported_model_argument_says_what_to_give(model_args, message):
 def model(llada, monkeypatch):
     """The harness's model over the shared engine, with a shorter context."""
     monkeypatch.setattr(evaluation, "start_llm", lambda *args: llada.llm)
+    # The renderer caches its limit at first use, which would leave this one to later tests.
+    renderer = llada.llm.renderer
+    shorter = dataclasses.replace(renderer.default_cmpl_tok_params, max_total_tokens=MAX_MODEL_LEN)
+    monkeypatch.setattr(renderer, "default_cmpl_tok_params", shorter)
     monkeypatch.setattr(llada.llm.model_config, "max_model_len", MAX_MODEL_LEN)
     monkeypatch.setattr(llada.llm, "generate", mock.Mock(wraps=llada.llm.generate))
     return evaluation.BlockServeLM("toy-llada", samples=2)
