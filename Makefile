@@ -7,7 +7,9 @@ PASSAGES ?= examples/passages.txt
 
 BIN := .venv/bin
 NEWEST_VLLM := .venv/newest-vllm
-ON_NEWEST_VLLM := PYTHONPATH=$(abspath $(NEWEST_VLLM)) VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
+TEST_STARTUP := $(abspath tests/support/startup)
+ON_NEWEST_VLLM := PYTHONPATH=$(abspath $(NEWEST_VLLM)):$(TEST_STARTUP) \
+	VLLM_TARGET_DEVICE=cpu CUDA_VISIBLE_DEVICES=
 # On the toys, two processes of one thread are faster than one process of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 BENCH_MODERNBERT := $(BIN)/blockserve bench answerdotai/ModernBERT-base --dtype float32 \
@@ -24,6 +26,7 @@ NOT_ON_NEWEST_VLLM := \
 	tests/server/test_web_ui.py \
 	tests/server/test_public_server.py \
 	tests/server/test_released_server.py \
+	tests/server/test_shutdown.py \
 	tests/server/test_soak.py
 # These build vLLM's KV cache config by hand, and its classes differ between the versions.
 NOT_ON_NEWEST_VLLM += \
@@ -62,6 +65,8 @@ serve: setup ## Serve a toy model on port 8000
 		--served-model-name toy --host 127.0.0.1 --enforce-eager $(ARGS)
 
 ##@ Tests
+
+test test-slow test-simulated-gpu test-real-weights: export PYTHONPATH := $(TEST_STARTUP)
 
 lint: setup ## Run ruff, import-linter and mypy
 	$(BIN)/ruff check .

@@ -278,5 +278,10 @@ def test_the_printed_flag_starts_a_server_that_decodes_with_the_setting(tmp_path
             return response.json()["choices"][0]["message"]["content"]
 
         assert reply() == reply(**field)
-        assert reply() != reply(vllm_xargs={"threshold": 0.9, "block_length": 32})
+        assert reply() != reply(
+            vllm_xargs={"rule": "threshold", "threshold": 0, "block_length": 16}
+        )
+    (defaults,) = re.findall(r"decoding defaults: .*", server.log.read_text())
+    for name, value in field["vllm_xargs"].items():
+        assert f"{name}={value}" in defaults
     assert "refresh_interval is not swept for ModernBERT" in report
