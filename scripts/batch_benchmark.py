@@ -121,7 +121,8 @@ def kills(model: str, folder: Path, args: argparse.Namespace) -> None:
             sys.exit(f"the job ended with status {process.returncode} before it was killed")
         send_signal = rng.choice([os.kill, os.killpg])
         send_signal(process.pid, rng.choice([signal.SIGKILL, signal.SIGINT, signal.SIGTERM]))
-        process.wait()
+        if process.wait() == 0:
+            sys.exit("the job ignored a signal")
         num_rewritten += not whole_lines(output_path).startswith(before)
     measure(blockserve_batch(model, input_path, output_path))
     measure(blockserve_batch(model, input_path, folder / "undisturbed.jsonl"))
@@ -190,6 +191,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
 
+    # A shell's background job ignores SIGINT, and the commands would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     print("| Measure | Result |\n| --- | --- |")
     for name in args.experiments:
         with tempfile.TemporaryDirectory() as folder:

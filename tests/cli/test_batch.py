@@ -73,7 +73,7 @@ def run_job(folder, interrupt=None, min_num_lines=0):
     output = folder / "out.jsonl"
     min_num_lines = max(min_num_lines, count_lines(output) + 10)
     engine_args = dict(ENGINE_ARGS)
-    env = dict(os.environ)
+    env = os.environ | {"VLLM_API_KEY": "secret"}  # It is for servers, and a job ignores it.
     if vllm.__version__ >= "0.35":  # As in `server_harness`.
         engine_args["kernel_config"] = {"enable_jit_warmup": False}
         env["TRITON_INTERPRET"] = "1"

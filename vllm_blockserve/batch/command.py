@@ -2,10 +2,12 @@
 
 import argparse
 import asyncio
+import gc
 import os
 import signal
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from vllm_blockserve.batch.input_file import open_input
@@ -59,11 +61,12 @@ def _reject_output_in_use(output_path: Path, input_path: Path) -> None:
 
 def _run(args: argparse.Namespace, plan: Plan, output: OutputFile) -> signal.Signals | None:
     """Start an engine and run the job. Return the signal that interrupted it, if any."""
-    import uvloop
+    with _garbage_collection_paused():
+        import uvloop
 
-    from vllm_blockserve.batch.server import start_server
-    from vllm_blockserve.batch.server_args import parse_server_args
-    from vllm_blockserve.tools.engine import LLM_ARG_NAMES, download_weights
+        from vllm_blockserve.batch.server import start_server
+        from vllm_blockserve.batch.server_args import parse_server_args
+        from vllm_blockserve.tools.engine import LLM_ARG_NAMES, download_weights
 
     server_args = parse_server_args(args.model, args.engine_args)
     llm_args = {name: args.engine_args[name] for name in args.engine_args.keys() & LLM_ARG_NAMES}
@@ -79,6 +82,17 @@ def _run(args: argparse.Namespace, plan: Plan, output: OutputFile) -> signal.Sig
 
     with children_die_with_this_process():
         return uvloop.run(serve_job())
+
+
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Importing vLLM makes many lasting objects, which the collector would scan again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 async def _run_until_signal(job: asyncio.Task[None]) -> signal.Signals | None:
