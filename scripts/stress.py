@@ -29,6 +29,7 @@ MASK = 5
 PROBE_INTERVAL_SECONDS = 0.02
 # After this long the client leaves, so that the abort of a large call is measured too.
 PATIENCE_SECONDS = 5
+SLOW_GRAMMAR_SECONDS = 20  # That request would take minutes.
 NUM_STEPS = 100
 
 
@@ -145,12 +146,13 @@ async def measure_slow_grammar(url: str) -> None:
 
         alone = [await time_call(ordinary) for _ in range(10)]
         slow_call = asyncio.create_task(time_call(slow))
-        beside = []
-        while not slow_call.done():
+        beside: list[float] = []
+        while not slow_call.done() and sum(beside) < SLOW_GRAMMAR_SECONDS:
             beside.append(await time_call(ordinary))
+        slow_call.cancel()
     print(
         f"\nA request takes {statistics.median(alone):.2f} s alone, and at most "
-        f"{max(beside):.2f} s beside a slow grammar, which takes {slow_call.result():.1f} s."
+        f"{max(beside):.2f} s during {sum(beside):.0f} s beside a slow grammar."
     )
 
 
