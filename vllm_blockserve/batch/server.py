@@ -19,7 +19,6 @@ from vllm.usage.usage_lib import UsageContext
 
 from vllm_blockserve.batch.input_file import InputLine
 from vllm_blockserve.batch.results import Reply
-from vllm_blockserve.frontend.middleware import APICallMiddleware
 
 JSON_HEADERS = {"Content-Type": "application/json"}
 
@@ -82,10 +81,6 @@ async def start_server(args: argparse.Namespace) -> AsyncIterator[InProcessServe
             raise ChildProcessError(str(error)) from error
         supported_tasks = await engine.get_supported_tasks()
         app = build_app(args, supported_tasks, engine.model_config)
-        # The rest is for a network. It costs time, and with VLLM_API_KEY set it would ask for that.
-        app.user_middleware = [
-            each for each in app.user_middleware if each.cls is APICallMiddleware
-        ]
         await init_app_state(engine, app.state, args, supported_tasks)
         # vLLM's error handlers expect uvicorn's server here, to stop it if the engine dies.
         app.state.server = SimpleNamespace(should_exit=False)

@@ -45,6 +45,7 @@ def parse_server_args(model: str, engine_args: dict[str, Any]) -> argparse.Names
     args.model = checkpoints.resolve(model)
     args.served_model_name = args.served_model_name or [model]
     args.scheduler_cls = args.scheduler_cls or SCHEDULER_CLASS
+    args.api_key = [""]  # No key. With None, the server would ask the job for VLLM_API_KEY.
     args.additional_config = _without_aging(args.additional_config)
     try:
         cli_args.validate_parsed_serve_args(args)
